@@ -57,7 +57,7 @@ def tune(case: Case, out: Out, method: Method = None) -> None:
     _say(*str(tuning.fit).splitlines())
     for key, value in tuning.settings.items():
         _say(f"For the case file: {key} = {json.dumps(value, ensure_ascii=False)}")
-    _conclude(tuning, out, tuning.result.warnings if tuning.result else (), tuning.notes)
+    _conclude(tuning, out, tuning.result.warnings, tuning.notes)
 
 
 @app.command()

@@ -19,7 +19,7 @@ from jaxrecon.cases._writing import Output
 from jaxrecon.estimation import EstimationError
 from jaxrecon.io import InputError
 from jaxrecon.io._outputs import Writer, check_destination, write_files
-from jaxrecon.io._results import write_csv
+from jaxrecon.io._results import versions, write_csv
 
 FilePath = str | os.PathLike[str]
 _MAX_SEED = 2**32 - 1
@@ -46,8 +46,7 @@ def tune_case(
     """Find the noise levels that fit a case's data best, and reconstruct with them."""
     with _running("tune", case, out, method) as (kind, case, method, output):
         tuning = kind.tune(case, method, progress)
-        if tuning.result is not None:
-            tuning = replace(tuning, result=_with_reading_notes(tuning.result, case))
+        tuning = replace(tuning, result=_with_reading_notes(tuning.result, case))
         if output:
             output.tuning(tuning)
     return tuning
@@ -78,12 +77,13 @@ def monte_carlo_case(
     return trials
 
 
-def write_example(name: str, folder: FilePath, *, seed: int = 0) -> Path:
+def write_example(kind: str, folder: FilePath, *, seed: int = 0) -> Path:
     """Write a simulated case, its data and `truth.csv`, and return the case's path.
 
+    `kind` is a kind of case, or another of its examples such as "lifting".
     A file that is already there with other content is never replaced.
     """
-    return _write_example(name, Path(folder), seed, set_aside=False)
+    return _write_example(kind, Path(folder), seed, set_aside=False)
 
 
 def demo(out: FilePath = "out/demo") -> Result:
@@ -172,7 +172,8 @@ def _checkpoint(output: Output | None, seed: int, runs: int) -> Iterator[Path | 
     if output is None:
         yield None
         return
-    digest = hashlib.sha256(f"{output.method} {seed} {runs} {output.case!r}".encode())
+    study = (versions(), output.method, seed, runs, output.case.model_dump(warnings=False))
+    digest = hashlib.sha256(repr(study).encode())
     for source in output.case._origin.inputs:
         with source.open("rb") as file:
             digest.update(hashlib.file_digest(file, "sha256").digest())

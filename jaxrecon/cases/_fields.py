@@ -26,8 +26,6 @@ from jaxrecon.io._times import Time as Instant
 from jaxrecon.io._times import parse_time
 from jaxrecon.io._units import conversion
 
-__all__ = ["Case", "Choice", "File", "Quantity", "Section", "TableFile", "Time", "Unit"]
-
 
 @dataclass
 class Origin:
@@ -82,6 +80,16 @@ class Case(Section):
     @property
     def path(self) -> Path:
         return self._origin.path
+
+    def __repr__(self) -> str:
+        tables = [f"[{name}]" for name, value in self if isinstance(value, Section)]
+        files = [path.name for path in dict.fromkeys(self._origin.inputs) if path != self.path]
+        return (
+            f"{self.title or self.path.name}: a case of the {self.kind} kind, from {self.path}\n"
+            f"tables: {', '.join(tables)}\ndata: {', '.join(files)}"
+        )
+
+    __str__ = __repr__
 
 
 class Quantity(NamedTuple):

@@ -13,7 +13,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxrecon.io import InputError
-from jaxrecon.io._units import column_name, from_si
+from jaxrecon.io._results import make_table as make_table
+from jaxrecon.io._sheet import split_heading
+from jaxrecon.io._units import column_name
 from jaxrecon.report._page import Chart
 
 if TYPE_CHECKING:
@@ -21,8 +23,6 @@ if TYPE_CHECKING:
 
     from jaxrecon.cases._fields import Case
     from jaxrecon.studies import Comparison, Diagnosis, Fit, Study
-
-__all__ = ["Chart", "Checks", "Example", "Kind", "Result", "Trials", "Tuning", "make_table"]
 
 KINDS = ("entry", "airdata", "thermosphere", "orbit")
 EXAMPLES = {"lifting": "entry", "neptune": "entry"} | {kind: kind for kind in KINDS}
@@ -56,6 +56,14 @@ class Result:
             sentences.append(self.diagnosis.verdict)
         return " ".join(sentences) or "The run finished. This method has no innovations to check."
 
+    def to_xarray(self) -> xr.Dataset:
+        """The table, with each column's unit among its attributes."""
+        return self.table
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The table, indexed by its first column. Each name ends with its unit."""
+        return self.table.to_dataframe()
+
     def __repr__(self) -> str:
         lines = [self.verdict, *(f"Warning: {warning}" for warning in self.warnings)]
         columns = [name for name in map(str, self.table.variables) if not name.endswith("_std")]
@@ -68,19 +76,24 @@ class Tuning:
     """The noise that fits a case's data best, and the reconstruction that it gives."""
 
     fit: Fit
-    result: Result | None = None
+    result: Result
     settings: Mapping[str, str | bool] = field(default_factory=dict)  # by "table.key"
     units: Mapping[str, str] = field(default_factory=dict)  # of the fit's values, by name
     notes: Sequence[str] = ()
 
     @property
     def ok(self) -> bool:
-        return bool(self.fit.converged) and (self.result is None or self.result.ok)
+        return bool(self.fit.converged) and self.result.ok
 
     @property
     def verdict(self) -> str:
         search = "The tuning converged." if self.fit.converged else self.fit.message
-        return search if self.result is None else f"{search} {self.result.verdict}"
+        return f"{search} {self.result.verdict}"
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The tuned values, with their standard errors and units."""
+        units = [self.units.get(name.partition("[")[0], "") for name in self.fit.names]
+        return self.fit.to_pandas().assign(unit=units)
 
     def __repr__(self) -> str:
         return f"{self.fit}\n{self.verdict}"
@@ -125,6 +138,34 @@ class Trials:
     def verdict(self) -> str:
         passed = f"No run failed, and no 95% band is shown to hold less than {_LEAST_COVERAGE:.0%}."
         return " ".join(self.problems) or passed
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Each quantity's scores over the whole flight, with their intervals and units."""
+        scores = self.study.to_pandas().reset_index()
+        units = [self.units.get(name, "") for name in scores["quantity"]]
+        scores.insert(scores.columns.get_loc("rmse"), "unit", units)
+        return scores
+
+    def to_xarray(self) -> xr.Dataset:
+        """The scores at each point of the flight, along its time or its altitude, with units."""
+        dataset = self.study.to_xarray()
+        for quantity, unit in self.units.items():
+            for name in (f"{quantity}_{score}" for score in ("rmse", "bias", "std")):
+                for variable in {name, f"{name}_low", f"{name}_high"} & set(dataset):
+                    dataset[variable].attrs["units"] = unit or "1"
+        if self.axis is None:
+            return dataset
+        (label, unit), values = split_heading(self.axis[0]), np.asarray(self.axis[1])
+        axis = column_name(label.lower(), unit)
+        first = ["time", *(f"{name}_0" for name in self.units)]
+        along = {name: axis for name in first if dataset.sizes.get(name) == len(values)}
+        variables = {
+            name: ([along.get(str(each), each) for each in array.dims], array.data, array.attrs)
+            for name, array in dataset.items()
+        }
+        coords = {name: array for name, array in dataset.coords.items() if name not in along}
+        coords[axis] = xr.DataArray(values, dims=axis, attrs={"units": unit, "long_name": label})
+        return xr.Dataset(variables, coords, dataset.attrs)
 
     def __repr__(self) -> str:
         return f"{self.study}\n{self.verdict}"
@@ -179,21 +220,3 @@ class Checks:
         if self._problems and (error is None or isinstance(error, Exception)):
             further = error.problems if isinstance(error, InputError) else ()
             raise InputError(*self._problems, *further) from error
-
-
-def make_table(columns: Mapping[str, tuple[Any, ...]]) -> xr.Dataset:
-    """A result's table, from `name: (values, unit)` or `name: (values, std, unit)` in SI.
-
-    `"density": (mean, std, "kg/m^3")` gives `density_kg_m3` and `density_kg_m3_std`. The first
-    column is the table's coordinate.
-    """
-    variables = {}
-    for name, (*arrays, unit) in columns.items():
-        label = name.replace("_", " ")
-        twins = (("", label), ("_std", f"standard deviation of {label}"))
-        for array, (suffix, long_name) in zip(arrays, twins, strict=False):
-            values = from_si(array, unit) if unit else np.asarray(array)
-            attributes = {"units": unit or "1", "long_name": long_name}
-            variables[column_name(name, unit) + suffix] = (values, attributes)
-    axis = next(iter(variables))
-    return xr.Dataset({name: (axis, *variable) for name, variable in variables.items()})

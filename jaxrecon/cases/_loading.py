@@ -12,9 +12,9 @@ from pydantic_core import ErrorDetails
 
 from jaxrecon.cases._fields import Case, Origin, Section, TableFile, choose, fold, keys_of
 from jaxrecon.cases._kind import KINDS, load_kind
-from jaxrecon.io import InputError, read_text
+from jaxrecon.io import InputError
 from jaxrecon.io._errors import quoted, suggestion
-from jaxrecon.io._paths import find_file
+from jaxrecon.io._paths import find_file, read_text
 
 MAX_CASE_BYTES = 2**20
 _MOST_SYNTAX_ERRORS = 20

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxrecon.cases._kind import make_table
+from jaxrecon.io._results import make_table
 
 PROFILE_UNITS = {
     "radius": "m",

@@ -44,11 +44,9 @@ class Output:
 
     def tuning(self, tuning: Tuning) -> None:
         fit = tuning.fit
-        page, summary, files = self._of_result(tuning.result) if tuning.result else (None, {}, {})
-        page = page or self._page(True, "")
-        values = fit.to_pandas().reset_index()
-        values["unit"] = [tuning.units.get(name.partition("[")[0], "") for name in fit.names]
-        settings = settings_text(tuning.settings)
+        page, summary, files = self._of_result(tuning.result)
+        values = tuning.to_pandas().reset_index()
+        settings = _settings_text(tuning.settings)
         caption = "Every evaluation of the loss, the optimiser's trial steps included."
         page = replace(
             page,
@@ -74,10 +72,7 @@ class Output:
         self._write(page, summary, files)
 
     def trials(self, trials: Trials) -> None:
-        study = trials.study
-        scores = study.to_pandas().reset_index()
-        scores.insert(scores.columns.get_loc("rmse"), "unit", scores["quantity"].map(trials.units))
-        scores["unit"] = scores["unit"].fillna("")
+        scores = trials.to_pandas()
         shown = ["estimator", "quantity", "unit", "rmse", "rmse_low", "rmse_high", "std", "nees"]
         page = replace(
             self._page(trials.ok, trials.verdict),
@@ -92,14 +87,7 @@ class Output:
             "failed_runs": sorted({int(i) for s in trials.studies.values() for i in s.failed}),
             "scores": scores.to_dict("records"),
         }
-        dataset = study.to_xarray()
-        for quantity, unit in trials.units.items():
-            for name in (f"{quantity}_{score}" for score in ("rmse", "bias", "std")):
-                for variable in {name, f"{name}_low", f"{name}_high"} & set(dataset):
-                    dataset[variable].attrs["units"] = unit or "1"
-        if trials.axis is not None:
-            dataset["axis"] = ("axis", np.asarray(trials.axis[1]), {"long_name": trials.axis[0]})
-        files = {"scores.csv": _csv(scores), "result.nc": self._netcdf(dataset, page)}
+        files = {"scores.csv": _csv(scores), "result.nc": self._netcdf(trials.to_xarray(), page)}
         self._write(page, summary, files)
 
     def failure(self, message: str) -> None:
@@ -174,14 +162,15 @@ class Output:
         """An earlier run's files, if this run would otherwise leave some of them among its own."""
         try:
             earlier = json.loads((self.folder / "summary.json").read_text(encoding="utf-8"))
-            present = {path.name for path in self.folder.iterdir()}
+            inputs = {path.resolve() for path in self.case._origin.inputs}
+            present = {path.name for path in self.folder.iterdir() if path.resolve() not in inputs}
             files = [name for name in earlier["files"] if name in present]
-            return files if earlier["command"] == self.command and set(files) - set(names) else []
+            return files if set(files) - set(names) else []
         except (OSError, ValueError, KeyError, TypeError):
             return []
 
 
-def settings_text(settings: Mapping[str, Any]) -> str:
+def _settings_text(settings: Mapping[str, Any]) -> str:
     """`"table.key": value` as lines of a case file."""
     tables: dict[str, list[str]] = {}
     for name, value in settings.items():
@@ -204,10 +193,11 @@ def _study_charts(trials: Trials) -> list[Chart]:
     """Error and coverage of each quantity that is scored along the study's axis."""
 
     def draw(name: str, count: int, panels: Sequence[Any]) -> None:
-        fits = trials.axis is not None and np.shape(trials.axis[1]) == (count,)
-        along = trials.axis[::-1] if trials.axis and fits else (None, None)
-        plot_study(trials.study, name, *along, ax=panels[0], unit=trials.units.get(name, ""))
-        plot_coverage(trials.study, name, *along, ax=panels[1])
+        along: dict[str, Any] = {}
+        if trials.axis is not None and np.shape(trials.axis[1]) == (count,):
+            along = {"against_label": trials.axis[0], "against": trials.axis[1]}
+        plot_study(trials.study, name, ax=panels[0], unit=trials.units.get(name, ""), **along)
+        plot_coverage(trials.study, name, ax=panels[1], **along)
 
     shapes = {
         name: np.shape(score.std)

@@ -2,18 +2,7 @@
 
 from jaxrecon.io._columns import TEXT, Column
 from jaxrecon.io._errors import InputError
-from jaxrecon.io._paths import read_text
 from jaxrecon.io._results import load_result
 from jaxrecon.io._table import Table, read_table
-from jaxrecon.io._units import to_si
 
-__all__ = [
-    "TEXT",
-    "Column",
-    "InputError",
-    "Table",
-    "load_result",
-    "read_table",
-    "read_text",
-    "to_si",
-]
+__all__ = ["TEXT", "Column", "InputError", "Table", "load_result", "read_table"]

@@ -1,4 +1,4 @@
-"""The stored forms of a result: CSV, JSON and netCDF."""
+"""A result's table, and its stored forms: CSV, JSON and netCDF."""
 
 import json
 import math
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxrecon.io._errors import InputError, printable
+from jaxrecon.io._units import column_name, from_si
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -22,6 +23,26 @@ _CHUNK = 20_000
 
 def versions() -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "jaxrecon_version": metadata.version("jaxrecon")}
+
+
+def make_table(columns: Mapping[str, tuple[Any, ...]]) -> "xr.Dataset":
+    """A result's table, from `name: (values, unit)` or `name: (values, std, unit)` in SI.
+
+    `"density": (mean, std, "kg/m^3")` gives `density_kg_m3` and `density_kg_m3_std`. The first
+    column is the table's coordinate.
+    """
+    import xarray as xr
+
+    variables = {}
+    for name, (*arrays, unit) in columns.items():
+        label = name.replace("_", " ")
+        twins = (("", label), ("_std", f"standard deviation of {label}"))
+        for array, (suffix, long_name) in zip(arrays, twins, strict=False):
+            values = from_si(array, unit) if unit else np.asarray(array)
+            attributes = {"units": unit or "1", "long_name": long_name}
+            variables[column_name(name, unit) + suffix] = (values, attributes)
+    axis = next(iter(variables))
+    return xr.Dataset({name: (axis, *variable) for name, variable in variables.items()})
 
 
 def write_csv(path: Path, columns: Mapping[str, ArrayLike]) -> None:

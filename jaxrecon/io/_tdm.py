@@ -52,6 +52,14 @@ class TrackingMessage:
     unsupported: tuple[str, ...]
     warnings: tuple[str, ...]
 
+    def __repr__(self) -> str:
+        rows = self.readings
+        summary = (
+            f"Tracking message: {len(rows)} readings of {', '.join(rows['observable'].unique())} "
+            f"from {', '.join(rows['station'].unique())}"
+        )
+        return "\n".join([summary, *self.unsupported, *self.warnings])
+
 
 def read_tdm(path: str | Path, *, skip_unsupported: bool = False) -> TrackingMessage:
     """Ranges, Doppler range rates, azimuths and elevations, with pending corrections applied.

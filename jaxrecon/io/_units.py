@@ -87,12 +87,6 @@ def conversion(unit: str, like: str) -> Conversion:
     raise InputError(f"the unit {quoted(unit)} cannot be converted to {target}")
 
 
-def to_si(values: ArrayLike, unit: str, like: str | None = None) -> NDArray[np.float64]:
-    """Convert from `unit`, refusing one that does not measure the same thing as `like`."""
-    scale, offset = conversion(unit, unit if like is None else like)
-    return np.asarray(values, dtype=float) * scale + offset
-
-
 def from_si(values: ArrayLike, unit: str) -> NDArray[np.float64]:
     scale, offset = conversion(unit, unit)
     return (np.asarray(values, dtype=float) - offset) / scale

@@ -7,7 +7,7 @@ import numpy as np
 from jaxrecon.io._ephemeris import Ephemeris, Line, in_order, read_lines
 from jaxrecon.io._errors import InputError, quoted, suggestion
 
-__all__ = ["Ephemeris", "read_sp3"]
+__all__ = ["read_sp3"]
 
 _TO_SI = {"P": 1e3, "V": 0.1}  # km and dm/s
 

@@ -62,9 +62,9 @@ def _components(values: ArrayLike) -> NDArray[np.float64]:
 def plot_study(
     study: Study | Comparison,
     name: str,
+    *,
     against: ArrayLike | None = None,
     against_label: str | None = None,
-    *,
     ax: Axes | None = None,
     unit: str = "",
 ) -> Axes:
@@ -91,9 +91,9 @@ def plot_study(
 def plot_coverage(
     study: Study | Comparison,
     name: str,
+    *,
     against: ArrayLike | None = None,
     against_label: str | None = None,
-    *,
     ax: Axes | None = None,
 ) -> Axes:
     """How often the 95% band held the truth. A vector's components are averaged."""
@@ -110,9 +110,9 @@ def plot_coverage(
 def plot_budget(
     budget: Budget,
     name: str,
+    *,
     against: ArrayLike | None = None,
     against_label: str | None = None,
-    *,
     ax: Axes | None = None,
     vertical: bool = False,
 ) -> Axes:

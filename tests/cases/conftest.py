@@ -9,8 +9,9 @@ import pytest
 
 from jaxrecon.cases import _commands, _loading
 from jaxrecon.cases._fields import Case, Choice, Quantity, Section, TableFile, Time, Unit
-from jaxrecon.cases._kind import Chart, Checks, Example, Kind, Result, Trials, Tuning, make_table
+from jaxrecon.cases._kind import Chart, Checks, Example, Kind, Result, Trials, Tuning
 from jaxrecon.estimation import filter
+from jaxrecon.io._results import make_table
 from jaxrecon.model import Data, Free, Gaussian, Model, Noise, Sensor
 from jaxrecon.report import plot_column, plot_innovations
 from jaxrecon.report._style import plain
@@ -67,8 +68,8 @@ def build(case, noise):
     return model, Data(table.time, {"gauge": table["height"]})
 
 
-def run(case, method):
-    estimate = filter(*build(case, case.gauge.noise))
+def run(case, method, noise=None):
+    estimate = filter(*build(case, noise or case.gauge.noise))
     level = (estimate.mean["height"], estimate.std["height"], "m")
     table = make_table({"time": (estimate.time, "s"), "height": level})
 
@@ -87,13 +88,13 @@ def run(case, method):
 
 def tune_level(case, method, progress):
     fit = tune(*build(case, Free(case.gauge.noise, name="noise")), progress=progress)
-    return Tuning(
-        fit, settings={"gauge.noise": f"{fit.values['noise']:.3g} m"}, units={"noise": "m"}
-    )
+    noise = float(fit.values["noise"])
+    return Tuning(fit, run(case, method, noise), {"gauge.noise": f"{noise:.3g} m"}, {"noise": "m"})
 
 
 def study_level(case, method, **options):
-    return Trials(monte_carlo(*build(case, case.gauge.noise), **options), units={"height": "m"})
+    model, data = build(case, case.gauge.noise)
+    return Trials(monte_carlo(model, data, **options), ("Time [s]", data.time), {"height": "m"})
 
 
 def example(seed):

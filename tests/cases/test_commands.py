@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxrecon.cases import reconstruct
+from jaxrecon.cases import load_case, reconstruct
 from jaxrecon.cli import main
 from jaxrecon.io import load_result, read_table
 
@@ -147,7 +147,27 @@ def test_montecarlo_scores_an_exact_filter_as_honest(cli, level, tmp_path):
     assert set(contents(out)) == set(summary(out)["files"])
     (score,) = summary(out)["scores"]
     assert score["coverage"] == pytest.approx(0.95, abs=0.03)
-    assert load_result(out)["height_rmse"][-1] == pytest.approx(200.25**-0.5, rel=0.15)
+    rmse = load_result(out)["height_rmse"]
+    assert rmse.sel(time_s=49.0) == pytest.approx(200.25**-0.5, rel=0.15)
+    assert (rmse.attrs["units"], rmse["time_s"].attrs["units"]) == ("m", "s")
+
+
+def test_another_command_neither_loses_a_result_nor_leaves_its_table(cli, level, tmp_path):
+    out = tmp_path / "out"
+    reconstruct(level, out)
+    earlier = contents(out)
+    assert cli("montecarlo", level, "--runs", 200, "--out", out)[0] == 0
+    assert set(contents(out)) == set(summary(out)["files"])
+    assert contents(out / "previous") == earlier
+
+
+def test_a_case_and_its_result_print_as_summaries_and_convert(level):
+    case = load_case(level)
+    assert str(case).splitlines()[1:] == ["tables: [prior], [gauge]", "data: gauge.csv"]
+    result = reconstruct(case)
+    assert repr(result).endswith("50 rows of time_s, height_m")
+    assert result.to_pandas().loc[49.0, "height_m_std"] == pytest.approx(200.25**-0.5)
+    assert result.to_xarray()["height_m_std"].attrs["units"] == "m"
 
 
 def test_an_interrupted_study_resumes_only_for_the_same_inputs(cli, level, tmp_path, monkeypatch):

@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxrecon.io import InputError, to_si
+from jaxrecon.io import InputError
 from jaxrecon.io._quantities import parse_quantity
-from jaxrecon.io._units import column_name, unit_of_suffix
+from jaxrecon.io._units import column_name, conversion, unit_of_suffix
 
 DEGREE = math.pi / 180
 
@@ -48,7 +48,7 @@ DEGREE = math.pi / 180
     ],
 )
 def test_units(unit, like, one_in_si):
-    assert to_si(1.0, unit, like) == pytest.approx(one_in_si, rel=1e-9)
+    assert sum(conversion(unit, like)) == pytest.approx(one_in_si, rel=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -69,12 +69,13 @@ def test_units(unit, like, one_in_si):
 )
 def test_units_that_are_refused(unit, like):
     with pytest.raises(InputError):
-        to_si(1.0, unit, like)
+        conversion(unit, like)
 
 
 @pytest.mark.parametrize("unit", ["m", "kg/m^3", "m/s^2", "Pa", "K", "deg/s", "K/km", "1/m"])
 def test_our_own_column_names_give_their_unit_back(unit):
-    assert to_si(1, unit_of_suffix(column_name("x", unit)[2:], unit), unit) == to_si(1, unit)
+    found = unit_of_suffix(column_name("x", unit)[2:], unit)
+    assert conversion(found, unit) == conversion(unit, unit)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from jaxrecon.cases._kind import make_table
+from jaxrecon.io._results import make_table
 from jaxrecon.report import plot_band, plot_budget, plot_column, plot_innovations, plot_loss
 
 
