@@ -109,7 +109,7 @@ def correct(flight, navigator, scale_height, scale_height_std, correlation):
         window=WINDOW,
         degree=3,
     )
-    noise_cov = from_drag.covariance(ROWS, correlation)
+    noise_cov = from_drag.covariance(ROWS, scale_height_correlation=correlation)
     difference = (navigator["rate"] - from_drag.value)[ROWS]
     change = navigator["velocity_change"]
     truth = climb(flight.position, flight.velocity)

@@ -66,3 +66,15 @@ def test_covariance_matches_monte_carlo():
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         rate(**options)
+
+
+def test_a_row_past_the_end_is_refused_and_the_rate_prints_as_a_summary():
+    found = rate()
+    assert repr(found).startswith(f"Altitude rate at 120 of 120 samples: {CLIMB[0]:.4g} to ")
+    with pytest.raises(ValueError, match="index the 120 samples"):
+        found.covariance([0, 120])
+
+
+def test_float64_is_never_rounded_in_silence():
+    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+        rate(time=TIME + 1.2e8)

@@ -40,6 +40,7 @@ def test_white_noise_gives_the_shrunken_mean():
     weights = ar.weights_i1(4 * np.eye(N), initial_std=3.0)
     np.testing.assert_allclose(weights.matrix[0], 9 / (9 * N + 4))
     np.testing.assert_allclose(weights.cov[0, 0], 36 / (9 * N + 4))
+    assert "12 differences, which leave sigmas of 0.567 m/s" in repr(weights)
 
 
 @pytest.mark.parametrize("form", [ar.weights_i3, ar.weights_ii1, ar.weights_joint])

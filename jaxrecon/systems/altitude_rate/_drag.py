@@ -1,9 +1,11 @@
 """Altitude rate from the rate of change of drag."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxrecon.model._arrays import as_floats
 from jaxrecon.systems.altitude_rate._checks import require
 
 # The logarithm of a weaker reading is biased, and far from Gaussian.
@@ -23,8 +25,17 @@ class DragRate(eqx.Module):
         """One sigma, from the accelerometer's noise and the scale height's error."""
         return jnp.sqrt(jnp.sum(self._noise_gain**2, axis=1) + self._scale_height_error**2)
 
+    def __repr__(self) -> str:
+        if isinstance(self.value, jax.core.Tracer):
+            return "DragRate(traced)"
+        known = jnp.isfinite(self.value)
+        return (
+            f"Altitude rate at {known.sum()} of {known.size} samples: {jnp.nanmin(self.value):.4g} "
+            f"to {jnp.nanmax(self.value):.4g} m/s, median sigma {jnp.nanmedian(self.std):.3g} m/s"
+        )
+
     def covariance(
-        self, rows: Int[ArrayLike, " n"], scale_height_correlation: ArrayLike = 1.0
+        self, rows: Int[ArrayLike, " n"], *, scale_height_correlation: ArrayLike = 1.0
     ) -> Float[Array, "n n"]:
         """The covariance of the errors at the chosen samples: the memo's B.
 
@@ -32,8 +43,11 @@ class DragRate(eqx.Module):
         add little and make B nearly singular. The scale height's error is one draw for the whole
         flight, unless its correlation between the samples is given as an n by n matrix.
         """
-        rows = jnp.arange(self.value.size)[jnp.asarray(rows)]
-        gain = jnp.zeros((rows.size, self.value.size), self.value.dtype)
+        rows, count = jnp.asarray(rows), self.value.size
+        if rows.dtype != bool:  # JAX would clamp an index that is out of range
+            require((-count <= rows) & (rows < count), f"rows must index the {count} samples")
+        rows = jnp.arange(count)[rows]
+        gain = jnp.zeros((rows.size, count), self.value.dtype)
         gain = gain.at[jnp.arange(rows.size)[:, None], self._neighbours[rows]].add(
             self._noise_gain[rows]
         )
@@ -70,7 +84,7 @@ def altitude_rate_from_drag(
         degree: Degree of the polynomial.
         causal: Use no later sample, as a flight computer must. Otherwise the window is centred.
     """
-    time, drag, speed = (jnp.asarray(column, float) for column in (time, drag, speed))
+    time, drag, speed = map(as_floats, (time, drag, speed), ("time", "drag", "speed"))
     if time.ndim != 1 or drag.shape != time.shape or speed.shape != time.shape:
         raise ValueError(
             "time, drag and speed must be vectors of one length; their shapes are "

@@ -8,10 +8,12 @@ source has errors of covariance `noise_cov` (the memo's B). The weights act on t
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxrecon.model._arrays import as_floats
 from jaxrecon.systems.altitude_rate._checks import require
 
 
@@ -28,6 +30,15 @@ class Weights(eqx.Module):
     matrix: Float[Array, "2 n"]
     cov: Float[Array, "2 2"]
     nominal_std: Float[Array, " 2"]
+
+    def __repr__(self) -> str:
+        if isinstance(self.cov, jax.core.Tracer) or self.cov.ndim > 2:
+            return f"Weights of shape {self.matrix.shape}"
+        initial, misalignment = jnp.sqrt(jnp.diag(self.cov))
+        return (
+            f"Weights on {self.matrix.shape[1]} differences, which leave sigmas of {initial:.3g} "
+            f"m/s in the initial error and {misalignment:.3g} rad in the misalignment"
+        )
 
     def estimate(self, difference: Float[ArrayLike, "*batch n"]) -> Float[Array, "*batch 2"]:
         """The pair, from inertial altitude rate minus that of the second source."""
@@ -177,7 +188,7 @@ def _solve(matrix: Array, right: Array) -> Array:
 
 
 def _checked(noise_cov: ArrayLike) -> Array:
-    matrix = jnp.asarray(noise_cov, float)
+    matrix = as_floats(noise_cov, "noise_cov")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"noise_cov must be a square matrix; its shape is {matrix.shape}")
     require(jnp.isfinite(matrix), "noise_cov holds NaN; leave out the samples without a rate")
