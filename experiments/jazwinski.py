@@ -18,6 +18,9 @@ from jaxrecon.physics.earth import orientation
 from jaxrecon.report import plot_band
 from jaxrecon.studies import run_trials
 from jaxrecon.systems import orbit
+from jaxrecon.systems.orbit._reference import jazwinski_gravity
+from jaxrecon.systems.orbit._solution import tune_orbit
+from jaxrecon.systems.orbit._trials import OrbitTrial
 
 TRANSIENT = 400.0
 KM = 1e3
@@ -26,7 +29,7 @@ KM = 1e3
 class Run(eqx.Module):
     """An orbit trial that also records its last errors, and the acceleration that it finds."""
 
-    trial: orbit.OrbitTrial
+    trial: OrbitTrial
     unmodelled: jax.Array
     window: jax.Array
     radial: jax.Array  # whether S is eq 28, or else the identity
@@ -53,7 +56,7 @@ def unmodelled(problem, truth):
     """The true acceleration less the filter's, in inertial axes."""
     to_fixed = orientation(5.0 * np.arange(len(truth))).to_fixed
     accelerations = jax.jit(jax.vmap(lambda field, r: field.acceleration(r), (None, 0)))
-    fields = (orbit.jazwinski_gravity(), problem.gravity)
+    fields = (jazwinski_gravity(), problem.gravity)
     true, known = (accelerations(field, np.matvec(to_fixed, truth[:, :3])) for field in fields)
     return np.vecmat(np.subtract(true, known), to_fixed)
 
@@ -64,11 +67,11 @@ def study(problem, truth, method, runs, *, rate=None, smoothed=False, window=(TR
         problem = replace(problem, symmetry="identity", acceleration_std=None)
     model, options = orbit.orbit_model(problem, method)
     if method == "tuned":
-        model = orbit.tune_orbit(orbit.draw_problem(problem, truth), progress=False).model
+        model = tune_orbit(orbit.draw_problem(problem, truth), progress=False).model
     time = 5.0 * np.arange(len(truth))
     after = min(TRANSIENT, time[-1])
     run = Run(
-        orbit.OrbitTrial(problem, truth, model, smoothed=smoothed, after=after, **options),
+        OrbitTrial(problem, truth, model, smoothed=smoothed, after=after, **options),
         unmodelled(problem, truth),
         (window[0] <= time) & (time <= window[1]),
         np.asarray(problem.symmetry == "radial"),
@@ -122,7 +125,7 @@ def identify(runs, panels):
     base, truth = orbit.jazwinski_problem()
     for scale in (1.0, 0.1, 0.01):
         noise = {"range": 3.0 * scale, "range_rate": 0.01 * scale}
-        gravity = orbit.jazwinski_gravity("j2-j3")
+        gravity = jazwinski_gravity("j2-j3")
         problem = replace(base, gravity=gravity, noise=noise, acceleration_std=1e-4)
         heading(f"J2-J3 filter, noise {noise['range']:g} m and {scale:g} cm/s")
         results = {
@@ -131,7 +134,7 @@ def identify(runs, panels):
         }
     panels["Figure 16: J2-J3, 3 cm, z"] = (unmodelled(problem, truth), results, 2)
 
-    noise, gravity = {"range": 0.01, "range_rate": 1e-4}, orbit.jazwinski_gravity("oblate")
+    noise, gravity = {"range": 0.01, "range_rate": 1e-4}, jazwinski_gravity("oblate")
     problem = replace(base, gravity=gravity, noise=noise, acceleration_std=1e-4)
     heading("Only the mascon unmodelled, noise 1 cm and 0.01 cm/s; acceleration from 1200-2000 s")
     results = {
@@ -149,8 +152,8 @@ def identify(runs, panels):
 def single_pass(runs, panels):
     """Table 1: errors at the end of the first station's pass."""
     base, truth = orbit.jazwinski_problem(stations=1)
-    approximate = replace(base, gravity=orbit.jazwinski_gravity("j2-j3"))
-    perfect = replace(base, gravity=orbit.jazwinski_gravity())
+    approximate = replace(base, gravity=jazwinski_gravity("j2-j3"))
+    perfect = replace(base, gravity=jazwinski_gravity())
     cases = {
         "perfect model, EKF": (replace(perfect, acceleration_std=0.0), "constant-q", "225, 0.33"),
         "uncompensated EKF": (

@@ -3,8 +3,8 @@
     python experiments/sentinel3a.py [--arcs N]
 
 The first table is the reference case, by each method. The second is the default method on other
-arcs of the same ephemeris, each with stations of its own. The third is a day of passes over three
-stations, with gravity to degree 4, the Sun and the Moon modelled.
+arcs of the same ephemeris, each with stations of its own. The third is four single days of passes
+over three stations, with gravity to degree 4, the Sun and the Moon modelled.
 """
 
 import argparse
@@ -25,6 +25,8 @@ from jaxrecon.systems import orbit
 DATA = Path(os.environ.get("JAXRECON_DATA", "../shared/data"))
 COLUMNS = ["x_m", "y_m", "z_m", "vx_m_s", "vy_m_s", "vz_m_s"]
 TIME = np.arange(0.0, 3001.0, 5.0)
+DAYS = (1, 3, 5, 7)
+NETWORKS = {"polar": ([68, -72, 5], [21, 3, -53]), "temperate": ([40, -30, 20], [-4, 135, -155])}
 SIGMA = np.repeat([100.0, 0.1], 3)
 
 
@@ -89,34 +91,44 @@ def other_arcs(dates, path, count):
         report(dates[row][:16], TIME, mean - states, sigma)
 
 
-def sparse_day(epoch, path):
+def sparse_day(epoch, path, day, network):
     """Ordinary tracking: a few passes of one station at a time, and a good force model."""
 
     def inertial(time):
         to_inertial = np.linalg.inv(earth.frame_transform("earth-fixed", time, epoch))
         return np.matvec(to_inertial, path(time))
 
-    time = np.arange(0.0, 86400.0, 30.0)
-    stations = earth.geodetic_to_fixed(np.radians([68, -72, 5]), np.radians([21, 3, -53]))
+    time = np.arange(0.0, 86400.0, 30.0) + 86400 * day
+    stations = earth.geodetic_to_fixed(*np.radians(NETWORKS[network]))
     effects = {"epoch": epoch, "light_time": "two-way", "refraction": True}
     states = inertial(time)
+    seen = orbit.track_orbit(states, time, stations, elevation_mask=np.radians(5), **effects)
+    # An empty last row gives every day the same steps, and so one compiled program.
+    readings = {name: np.append(values, np.nan) for name, values in seen.readings.items()}
     exact = orbit.OrbitProblem(
         initial=states[0],
         initial_cov=np.diag(SIGMA**2),
+        start=time[0],
         stations=stations,
-        tracking=orbit.track_orbit(states, time, stations, elevation_mask=np.radians(5), **effects),
+        tracking=orbit.Tracking(
+            np.append(seen.time, time[-1]), np.append(seen.station, 0), readings
+        ),
         noise={"range": 3.0, "range_rate": 0.01},
         gravity=egm2008(),
         third_bodies=("sun", "moon"),
         **effects,
     )
-    time = np.asarray(orbit.orbit_data(exact).time)
-    truth = inertial(time)
-    mean, cov = orbit.determine_orbit(orbit.draw_problem(exact, truth)).states()
-    error, sigma = mean - truth, np.sqrt(np.diagonal(cov, axis1=1, axis2=2))
-    seen = np.isin(time, exact.tracking.time)
-    report("a day, in passes", time[seen], error[seen], sigma[seen])
-    report("a day, between them", time[~seen], error[~seen], sigma[~seen])
+    mean, cov = orbit.determine_orbit(orbit.draw_problem(exact, states, seed=day)).states()
+    error, sigma = mean - states, np.sqrt(np.diagonal(cov, axis1=1, axis2=2))
+    return time - time[0], error, sigma, np.isin(time, seen.time)
+
+
+def sparse_days(epoch, path):
+    for network in NETWORKS:
+        days = [sparse_day(epoch, path, day, network) for day in DAYS]
+        *columns, seen = (np.concatenate(parts) for parts in zip(*days, strict=True))
+        report(f"{network}, in passes", *(column[seen] for column in columns))
+        report(f"{network}, between", *(column[~seen] for column in columns))
 
 
 def main():
@@ -130,7 +142,7 @@ def main():
     epoch, dates, path = precise_orbit()
     other_arcs(dates, path, arcs)
     print()
-    sparse_day(epoch, path)
+    sparse_days(epoch, path)
 
 
 if __name__ == "__main__":

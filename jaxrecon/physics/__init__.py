@@ -1,5 +1,5 @@
-"""Planets, frames, atmospheres and aerodynamics: pure JAX functions in SI units and radians.
+"""Planets, frames, atmospheres, aerodynamics and orbits, in SI units and radians.
 
-Import from the modules, as in `from jaxrecon.physics.planets import MARS`. Functions take one
-point; `jax.vmap` maps them over many.
+Import from the modules, as in `from jaxrecon.physics.planets import MARS`. `earth` and `timescales`
+work on whole NumPy arrays. The rest are pure JAX functions of one point, for `jax.vmap` to map.
 """

@@ -18,18 +18,7 @@ from numpy.typing import ArrayLike
 from jaxrecon.physics.planets import EARTH
 from jaxrecon.physics.timescales import after, julian_date
 
-__all__ = [
-    "THIRD_BODY_GM",
-    "OrbitFrame",
-    "Orientation",
-    "east_north_up",
-    "frame_transform",
-    "geodetic_to_fixed",
-    "height",
-    "orientation",
-    "orientation_is_tabulated",
-    "third_body_state",
-]
+__all__ = ["frame_transform", "geodetic_to_fixed"]
 
 OrbitFrame = Literal["earth-fixed", "inertial", "eme2000"]
 

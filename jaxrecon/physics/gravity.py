@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-__all__ = ["MAX_DEGREE", "GravityField", "Mascon", "egm2008", "third_body_acceleration"]
+__all__ = ["GravityField", "Mascon", "egm2008"]
 
 # The field is held as one dense polynomial, whose size grows as the cube of the degree.
 MAX_DEGREE = 20
@@ -84,6 +84,9 @@ class GravityField(eqx.Module):
             scale = _normalization(degree, order) if normalized else 1.0
             polynomial += scale * ((cosine - 1j * sine) * harmonics[degree, order]).real
         return cls(np.asarray(gm, float), np.asarray(radius, float), polynomial, tuple(mascons))
+
+    def __repr__(self) -> str:
+        return f"GravityField of degree {self.degree}, with {len(self.mascons)} mascon(s)"
 
     @property
     def degree(self) -> int:

@@ -10,7 +10,7 @@ import erfa
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-__all__ = ["TIME_SCALES", "after", "from_tai", "julian_date", "seconds_since", "to_tai"]
+__all__ = ["after", "from_tai", "seconds_since", "to_tai"]
 
 Instants = NDArray[np.datetime64]
 
@@ -60,11 +60,13 @@ def julian_date(instants: ArrayLike, scale: str) -> tuple[NDArray, NDArray]:
 
 
 def after(epoch: ArrayLike, seconds: ArrayLike) -> Instants:
+    """The instants that many seconds after `epoch`, to the nanosecond."""
     nanoseconds = np.rint(np.asarray(seconds, float) * 1e9).astype("timedelta64[ns]")
     return np.asarray(epoch, "datetime64[ns]") + nanoseconds
 
 
 def seconds_since(epoch: ArrayLike, instants: ArrayLike) -> NDArray[np.float64]:
+    """The SI seconds from `epoch` to each instant."""
     elapsed = np.asarray(instants, "datetime64[ns]") - np.asarray(epoch, "datetime64[ns]")
     return elapsed / np.timedelta64(1, "s")
 

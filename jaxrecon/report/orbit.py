@@ -74,6 +74,7 @@ def plot_residuals(
 ) -> Axes:
     """Readings less the estimate's values for them, coloured by station."""
     rows = residuals.assign(time=elapsed(residuals["time_s"])[0])
+    rows["rejected"] = rows["rejected"].astype(bool)  # 0 and 1, if read from residuals.csv
     rows = rows[rows["observable"] == observable]
     if not len(rows):
         known = ", ".join(residuals["observable"].unique())
@@ -81,11 +82,11 @@ def plot_residuals(
     ax = axes(ax)
     ax.axhline(0, color=GREY, lw=0.8)
     stations = list(residuals["station"].unique())
-    for station, group in rows[rows["used"]].groupby("station", sort=False):
+    for station, group in rows[~rows["rejected"]].groupby("station", sort=False):
         name = plain(station) if len(stations) <= len(COLORS) else None
         color = COLORS[stations.index(station) % len(COLORS)]
         ax.plot(group["time"], group["residual"], ".", markersize=3, color=color, label=name)
-    if len(rejected := rows[~rows["used"]]):
+    if len(rejected := rows[rows["rejected"]]):
         ax.plot(rejected["time"], rejected["residual"], "kx", markersize=4, label="rejected")
     ax.set_xlabel(elapsed(residuals["time_s"])[1])
     ax.set_ylabel(with_unit(f"{observable} residual", rows["unit"].iloc[0]))

@@ -13,6 +13,7 @@ from jaxrecon.io.sp3 import read_sp3
 from jaxrecon.physics import earth, timescales
 
 STATE = ["x_m", "y_m", "z_m", "vx_m_s", "vy_m_s", "vz_m_s"]
+ACCELERATION = ["ax_m_s2", "ay_m_s2", "az_m_s2"]
 EPOCH = "2016-12-31T23:50:00"  # a leap second falls in the arc
 CLOCK = f'\n[clock]\nepoch = "{EPOCH}"\n'
 
@@ -64,9 +65,8 @@ def test_tuning_the_example_recovers_its_noise_its_orbit_and_its_acceleration(ca
     assert position < 1 and velocity < 0.006
     sigma = table[[f"{name}_std" for name in STATE]].loc[400:].to_numpy()
     assert 0.4 < np.sqrt(np.mean((error / sigma) ** 2)) < 1.6
-    names = ["ax_m_s2", "ay_m_s2", "az_m_s2"]
-    true = pd.read_csv(case.parent / "truth.csv", index_col="time_s")[names].loc[400:]
-    assert np.linalg.norm(table[names].loc[400:] - true) < 0.02 * np.linalg.norm(true)
+    true = pd.read_csv(case.parent / "truth.csv", index_col="time_s")[ACCELERATION].loc[400:]
+    assert np.linalg.norm(table[ACCELERATION].loc[400:] - true) < 0.02 * np.linalg.norm(true)
 
     reported = tuning.result.summary["reference_position_rms_m"]
     assert reported == pytest.approx(position, rel=1e-3)
@@ -120,6 +120,33 @@ def test_a_study_of_the_example_above_a_mask_meets_the_papers_accuracy(case):
     late = {name: study.pointwise[name].rmse.value[80:] for name in ("position", "velocity")}
     assert np.sqrt(3 * np.mean(late["position"] ** 2)) < 3
     assert np.sqrt(3 * np.mean(late["velocity"] ** 2)) < 0.05
+
+
+def test_a_gate_finds_the_wild_ranges_with_u_along_the_orbits_own_axes(case):
+    wild, rows = [300, 700, 701, 1200], pd.read_csv(case.parent / "tracking.csv")
+    rows.loc[wild, "range [m]"] += 200.0
+    rows.to_csv(case.parent / "tracking.csv", index=False)
+    edit(case, append='outliers = "Gate"\n[unmodelled]\nsymmetry = "orbital"\n')
+    result = reconstruct(case, method="u-bar")
+
+    rejected = result.tables["residuals"].query("rejected and abs(residual) > 100")
+    assert rejected[["time_s", "station"]].values.tolist() == rows.iloc[wild, :2].values.tolist()
+    assert result.summary["rejected"] <= len(wild) + 0.003 * result.summary["readings"]
+    table, truth = result.to_pandas(), case.parent / "truth.csv"
+    (position, velocity), _ = errors_after_400_s(table, truth)
+    assert position < 1 and velocity < 0.015
+    true = pd.read_csv(truth, index_col="time_s")[ACCELERATION].loc[400:]
+    assert np.linalg.norm(table[ACCELERATION].loc[400:] - true) < 0.05 * np.linalg.norm(true)
+
+
+def test_a_mascon_lies_where_the_case_puts_it(case):
+    buried = '{gm = "0.02 km^3/s^2", latitude = "0 deg", longitude = "90 deg", depth = "100 km"}'
+    plain = set_up(load_case(case)).problem.gravity
+    edit(case, ("[dynamics]", f"[dynamics]\nmascons = [{buried}]"))
+    field, above = set_up(load_case(case)).problem.gravity, np.array([0.0, 7378137.0, 0.0])
+    expected = -2e7 * (1 / 1100e3**2 + 1 / 6278137.0**2)  # its pull here, and on the Earth
+    extra = field.acceleration(above) - plain.acceleration(above)
+    np.testing.assert_allclose(extra, [0, expected, 0], atol=1e-12)
 
 
 def test_a_tdm_in_gps_time_gives_the_same_problem_as_the_table(case):

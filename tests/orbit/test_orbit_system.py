@@ -5,10 +5,15 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+from jaxrecon.model import At
 from jaxrecon.physics.earth import geodetic_to_fixed, third_body_state
 from jaxrecon.physics.gravity import egm2008
 from jaxrecon.studies import run_trials
 from jaxrecon.systems import orbit
+from jaxrecon.systems.orbit._dynamics import Walks, symmetry_matrix
+from jaxrecon.systems.orbit._reference import jazwinski_gravity
+from jaxrecon.systems.orbit._solution import free_marks
+from jaxrecon.systems.orbit._trials import OrbitTrial
 
 GM = 3.986032e14
 ROWS = {
@@ -45,6 +50,7 @@ def test_stations_share_slots_and_gaps_are_crossed_at_the_cadence():
         ({"start": 5.0}, "before start"),
         ({"noise": {"range": 1.0}}, "sigma for elevation"),
         ({"stations": np.ones((3, 3))}, "index the 3 stations"),
+        ({"light_time": True}, "light_time must be one of"),
         ({"third_bodies": ("sun",)}, "need an epoch"),
         ({"initial_cov": np.ones(6)}, r"shape \(6, 6\), not \(6,\)"),
         ({"tracking": orbit.Tracking(**ROWS, readings={"range": np.arange(6.0)})}, "two different"),
@@ -55,6 +61,39 @@ def test_a_faulty_problem_is_refused(changes, cause):
         orbit.orbit_data(small_problem(**changes))
 
 
+def test_the_orbital_axes_are_radial_along_the_track_and_across_it():
+    position, velocity = np.array([0, 7e6, 0.0]), np.array([0, 300.0, 7e3])
+    columns = np.transpose(symmetry_matrix("orbital", position, velocity))
+    np.testing.assert_allclose(columns, [[0, 1, 0], [0, 0, 1], [1, 0, 0]], atol=1e-15)
+
+
+def test_the_velocity_walks_by_its_own_size_along_the_track():
+    walks = Walks(3.0, 0.5, 0.0, 0.0, perigee=7e6, fading=4, symmetry="identity")
+    x = {"position": np.array([7e6, 0, 0]), "velocity": np.array([0, 0, 7e3])}
+    (factor,) = jax.jit(walks.__call__)(x, At(0.0, 2.0, None)).values()
+    expected = np.kron([[8 / 3, 2], [2, 2]], np.diag([9, 9, 0.25]))
+    np.testing.assert_allclose((factor @ factor.T)[:6, :6], expected, atol=1e-12)
+
+
+def test_tuning_starts_from_walks_that_keep_the_orbit_across_a_long_gap():
+    gap = 30_000.0
+    ends = orbit.Tracking(np.array([0.0, 30.0, gap]), np.zeros(3, int), {"range": np.ones(3)})
+    model, _ = orbit.orbit_model(small_problem(tracking=ends, acceleration_std=1e-4))
+    starts = {mark.name: float(mark.value) for mark in free_marks(model)}
+    assert starts["acceleration_rate_walk"] * np.sqrt(gap**3 / 3) < 1e-4  # the change in u
+    assert "along_track_walk" in starts
+    short, _ = orbit.orbit_model(small_problem())
+    assert "along_track_walk" not in [mark.name for mark in free_marks(short)]
+
+
+def test_an_orbit_is_never_flown_in_float32_or_from_nothing():
+    initial, time = small_problem().initial, np.arange(3.0)
+    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+        orbit.fly_orbit(initial, time, egm2008(0))
+    with pytest.raises(ValueError, match="finite position"):
+        orbit.fly_orbit(NAN * initial, time, egm2008(0))
+
+
 @pytest.fixture(scope="module")
 def paper():
     return orbit.jazwinski_problem()
@@ -63,7 +102,7 @@ def paper():
 def test_the_true_orbit_matches_an_integration_in_the_turning_frame(paper):
     _, truth = paper
     spin = np.array([0, 0, 7.292115e-5])
-    field = orbit.jazwinski_gravity()
+    field = jazwinski_gravity()
     gravity = jax.jit(lambda position: field.acceleration(position))
 
     def rate(_, state):
@@ -176,7 +215,7 @@ def test_u_bar_finds_the_stations_biases_and_the_pull_of_a_moon_left_out_of_its_
 def test_the_adaptive_consider_mode_holds_the_acceleration_at_zero_with_honest_sigmas():
     problem, truth = orbit.jazwinski_problem(stations=1)
     model, options = orbit.orbit_model(problem, "consider")
-    trial = orbit.OrbitTrial(problem, truth, model, **options)
+    trial = OrbitTrial(problem, truth, model, **options)
 
     def run(key):
         estimate = trial.estimate(key)

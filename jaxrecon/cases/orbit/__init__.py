@@ -4,7 +4,7 @@ from jaxrecon.cases._kind import Kind
 from jaxrecon.cases.orbit._example import example
 from jaxrecon.cases.orbit._run import montecarlo, reconstruct, tune
 from jaxrecon.cases.orbit._schema import OrbitCase
-from jaxrecon.systems.orbit import METHODS
+from jaxrecon.systems.orbit._model import METHODS
 
 __all__ = ["KIND"]
 

@@ -14,8 +14,8 @@ from jaxrecon.io.ccsds import Ephemeris, read_oem
 from jaxrecon.io.sp3 import read_sp3
 from jaxrecon.physics.earth import OrbitFrame, frame_transform
 from jaxrecon.physics.planets import EARTH
+from jaxrecon.systems.orbit._solution import COMPONENTS
 
-COMPONENTS = {"x": "m", "y": "m", "z": "m", "vx": "m/s", "vy": "m/s", "vz": "m/s"}
 OEM_FRAMES = {"earth-fixed": "ITRF", "inertial": "GCRF", "eme2000": "EME2000"}
 
 _FRAMES: dict[str, OrbitFrame] = {

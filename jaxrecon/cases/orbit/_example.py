@@ -4,10 +4,11 @@ import jax
 import numpy as np
 
 from jaxrecon.cases._kind import Example
-from jaxrecon.cases.orbit._result import orbit_table
 from jaxrecon.physics.earth import frame_transform
 from jaxrecon.physics.gravity import GravityField, egm2008
-from jaxrecon.systems.orbit import draw_problem, jazwinski_gravity, jazwinski_problem
+from jaxrecon.systems.orbit import draw_problem, jazwinski_problem
+from jaxrecon.systems.orbit._reference import jazwinski_gravity
+from jaxrecon.systems.orbit._solution import orbit_table
 
 _CASE = """\
 kind = "orbit"
@@ -42,7 +43,7 @@ _accelerations = jax.jit(jax.vmap(GravityField.acceleration, (None, 0)))
 
 def example(seed: int) -> Example:
     problem, inertial = jazwinski_problem()
-    drawn = draw_problem(problem, inertial, seed)
+    drawn = draw_problem(problem, inertial, seed=seed)
     tracking, time = drawn.tracking, np.unique(drawn.tracking.time)
     states = np.matvec(frame_transform("earth-fixed", time), inertial)
     unmodelled = np.subtract(

@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxrecon.cases._kind import Chart, Result, make_table
-from jaxrecon.cases.orbit._ephemeris import COMPONENTS, OEM_FRAMES, reference_states
+from jaxrecon.cases._kind import Chart, Result
+from jaxrecon.cases.orbit._ephemeris import OEM_FRAMES, reference_states
 from jaxrecon.cases.orbit._schema import OrbitCase
 from jaxrecon.cases.orbit._setup import Setup
 from jaxrecon.cases.orbit._tracking import UNITS
@@ -22,8 +22,10 @@ from jaxrecon.report import plot_innovations
 from jaxrecon.report.orbit import plot_acceleration, plot_orbit_error, plot_passes, plot_residuals
 from jaxrecon.studies import diagnose
 from jaxrecon.systems.orbit import OrbitSolution
+from jaxrecon.systems.orbit._solution import orbit_table
 
 FIT_UNITS = {
+    "along_track_walk": "m/s^1.5",
     "velocity_walk": "m/s^1.5",
     "acceleration_walk": "m/s^2.5",
     "acceleration_rate_walk": "m/s^3.5",
@@ -31,18 +33,16 @@ FIT_UNITS = {
 
 
 def make_result(case: OrbitCase, setup: Setup, solution: OrbitSolution) -> Result:
-    states, cov = solution.states(setup.frame)
-    acceleration, acceleration_cov = solution.acceleration(setup.frame)
-    sigma = np.hstack([_sigma(cov), _sigma(acceleration_cov)])
-    table = orbit_table(solution.time, np.hstack([states, acceleration]), sigma)
+    table, (states, cov) = solution.to_xarray(setup.frame), solution.states(setup.frame)
     residuals = _residuals(setup, solution)
-    used = residuals[residuals["used"]]
+    used = residuals[~residuals["rejected"]]
     summary: dict[str, Any] = {
         "frame": setup.frame,
         "readings": len(residuals),
-        "median_position_std_m": np.median(np.linalg.norm(sigma[:, :3], axis=1)),
-        "median_velocity_std_m_s": np.median(np.linalg.norm(sigma[:, 3:6], axis=1)),
-        "median_acceleration_m_s2": np.median(np.linalg.norm(acceleration, axis=1)),
+        "rejected": len(residuals) - len(used),
+        "median_position_std_m": _median_size(table, "{}_m_std"),
+        "median_velocity_std_m_s": _median_size(table, "v{}_m_s_std"),
+        "median_acceleration_m_s2": _median_size(table, "a{}_m_s2"),
     }
     for name, group in used.groupby("observable", sort=False):
         summary[column_name(f"{name}_residual_rms", UNITS[name])] = _rms(group["residual"])
@@ -92,18 +92,9 @@ def make_result(case: OrbitCase, setup: Setup, solution: OrbitSolution) -> Resul
     )
 
 
-def orbit_table(
-    time: np.ndarray, values: np.ndarray, sigma: np.ndarray | None = None
-) -> xr.Dataset:
-    """From columns of position and velocity, and perhaps of acceleration."""
-    units = COMPONENTS | dict.fromkeys(("ax", "ay", "az"), "m/s^2")
-    arrays = zip(values.T, strict=True) if sigma is None else zip(values.T, sigma.T, strict=True)
-    columns = {name: (*pair, units[name]) for name, pair in zip(units, arrays, strict=False)}
-    return make_table({"time": (time, "s")} | columns)
-
-
-def _sigma(cov: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.maximum(np.diagonal(cov, axis1=1, axis2=2), 0.0))
+def _median_size(table: xr.Dataset, pattern: str) -> float:
+    vectors = [table[pattern.format(axis)] for axis in "xyz"]
+    return float(np.median(np.linalg.norm(vectors, axis=0)))
 
 
 def _rms(values: Any) -> float:
@@ -130,7 +121,7 @@ def _residuals(setup: Setup, solution: OrbitSolution) -> pd.DataFrame:
             "observable": rows["observable"],
             "residual": np.where(unit == "deg", np.degrees(rows["residual"]), rows["residual"]),
             "unit": unit,
-            "used": rows["used"],
+            "rejected": rows["rejected"],
         }
     )
 
@@ -138,7 +129,7 @@ def _residuals(setup: Setup, solution: OrbitSolution) -> pd.DataFrame:
 def _station_fit(setup: Setup, solution: OrbitSolution, residuals: pd.DataFrame) -> pd.DataFrame:
     biases, rows = solution.biases(), []
     for (station, name), group in residuals.groupby(["station", "observable"], sort=False):
-        kept = group["residual"][group["used"]]
+        kept = group["residual"][~group["rejected"]]
         row = {"station": station, "observable": name, "unit": UNITS[name], "used": len(kept)}
         row |= {"rejected": len(group) - len(kept), "mean": kept.mean()}
         row["rms"] = np.sqrt((kept**2).mean())

@@ -16,38 +16,25 @@ from jaxrecon.io._units import from_si
 from jaxrecon.physics.earth import THIRD_BODY_GM
 from jaxrecon.physics.gravity import egm2008
 from jaxrecon.studies import run_trials
-from jaxrecon.systems.orbit import (
-    OrbitTrial,
-    determine_orbit,
-    draw_problem,
-    fly_orbit,
-    orbit_data,
-    orbit_model,
-    tune_orbit,
-)
+from jaxrecon.systems.orbit import determine_orbit, draw_problem, fly_orbit, orbit_data, orbit_model
 from jaxrecon.systems.orbit._data import slot_of_rows
 from jaxrecon.systems.orbit._simulation import predicted_readings
-from jaxrecon.systems.orbit._solution import free_marks
+from jaxrecon.systems.orbit._solution import free_marks, tune_orbit
+from jaxrecon.systems.orbit._trials import OrbitTrial
 
-_OUTLIERS: dict[str, Any] = {
-    "none": lambda: None,
-    "gate": Gate,
-    "huber": Huber,
-    "student-t": StudentT,
-}
+_OUTLIERS: dict[str, Any] = {"gate": Gate, "huber": Huber, "student-t": StudentT}
 
 
 def reconstruct(case: OrbitCase, method: Any) -> Result:
     setup = _above_masks(set_up(case))
-    solution = determine_orbit(setup.problem, method, outliers=_OUTLIERS[case.tracking.outliers]())
+    solution = determine_orbit(setup.problem, method, outliers=_outliers(case), progress=False)
     return make_result(case, setup, solution)
 
 
 def tune(case: OrbitCase, method: Any, progress: bool) -> Tuning:
     setup = _above_masks(set_up(case))
-    outliers = _OUTLIERS[case.tracking.outliers]()
     solution = determine_orbit(
-        setup.problem, method, tune_noise=True, outliers=outliers, progress=progress
+        setup.problem, method, tune_noise=True, outliers=_outliers(case), progress=progress
     )
     assert solution.fit is not None
     values = solution.fit.values
@@ -68,7 +55,7 @@ def montecarlo(case: OrbitCase, method: Any, **options: Any) -> Trials:
         gravity = egm2008(mascons=gravity.mascons)
     bodies = () if problem.epoch is None else tuple(THIRD_BODY_GM)
     truth = fly_orbit(problem.initial, time, gravity, epoch=problem.epoch, third_bodies=bodies)
-    outliers = _OUTLIERS[case.tracking.outliers]()
+    outliers = _outliers(case)
     forces = "the case's harmonics" if case.dynamics.harmonics else "EGM2008 to degree and order 4"
     notes = [
         *setup.warnings,
@@ -81,7 +68,7 @@ def montecarlo(case: OrbitCase, method: Any, **options: Any) -> Trials:
 
     model, parts = orbit_model(problem, method)
     if free_marks(model):
-        training = draw_problem(problem, truth, options["seed"])
+        training = draw_problem(problem, truth, seed=options["seed"])
         model = tune_orbit(training, outliers=outliers, progress=options["progress"]).model
         notes.append("The process noise was tuned on one further draw, which is not scored.")
     trial = OrbitTrial(
@@ -89,6 +76,10 @@ def montecarlo(case: OrbitCase, method: Any, **options: Any) -> Trials:
     )
     study = run_trials(trial, time=time, **options)
     return Trials(study, ("Time [s]", time), {"position": "m", "velocity": "m/s"}, notes)
+
+
+def _outliers(case: OrbitCase) -> Any:
+    return None if case.tracking.outliers == "none" else _OUTLIERS[case.tracking.outliers]()
 
 
 def _above_masks(setup: Setup) -> Setup:

@@ -60,8 +60,8 @@ class Dynamics(Section):
 
 
 class Unmodelled(Section):
-    acceleration: Annotated[float, Unit("m/s^2", minimum=0)] | None = None
-    acceleration_rate: Annotated[float, Unit("m/s^3", minimum=0)] | None = None
+    acceleration_uncertainty: Annotated[float, Unit("m/s^2", minimum=0)] | None = None
+    acceleration_rate_uncertainty: Annotated[float, Unit("m/s^3", minimum=0)] | None = None
     symmetry: Annotated[Literal["identity", "radial", "orbital"], Choice] = "identity"
 
 

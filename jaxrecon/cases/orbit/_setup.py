@@ -1,7 +1,6 @@
 """From a case to the problem that the orbit system solves."""
 
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
@@ -34,9 +33,7 @@ def set_up(case: OrbitCase) -> Setup:
     network = read_network(case)
     file = read_tracking(case, network)
     tracking, clock, warnings = file.tracking, file.clock, list(file.warnings)
-    tracking = tracking.select(
-        cast(np.ndarray, ~np.isnan(list(tracking.readings.values())).all(axis=0))
-    )
+    tracking = tracking.select(np.flatnonzero(np.isfinite([*tracking.readings.values()]).any(0)))
     if case.tracking.round_trip:
         tracking = _halved(tracking)
     start = float(tracking.time.min())
@@ -82,8 +79,8 @@ def set_up(case: OrbitCase) -> Setup:
         gravity=_gravity(case.dynamics),
         third_bodies=tuple(dict.fromkeys(case.dynamics.third_bodies)),
         symmetry=case.unmodelled.symmetry,
-        acceleration_std=case.unmodelled.acceleration,
-        acceleration_rate_std=case.unmodelled.acceleration_rate,
+        acceleration_std=case.unmodelled.acceleration_uncertainty,
+        acceleration_rate_std=case.unmodelled.acceleration_rate_uncertainty,
     )
     with Checks(case) as check:
         check_rates(check, problem.tracking)

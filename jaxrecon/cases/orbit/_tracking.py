@@ -9,12 +9,13 @@ import pandas as pd
 
 from jaxrecon.cases.orbit._clock import CaseClock, calendar_instants, instants
 from jaxrecon.cases.orbit._schema import OrbitCase
-from jaxrecon.io import TEXT, Column, InputError, Table, read_text
+from jaxrecon.io import TEXT, Column, InputError, Table
 from jaxrecon.io._errors import quoted, suggestion
+from jaxrecon.io._paths import read_text
 from jaxrecon.io.ccsds import read_tdm
 from jaxrecon.physics import timescales
+from jaxrecon.physics._tracking import LightTime
 from jaxrecon.physics.earth import geodetic_to_fixed
-from jaxrecon.physics.tracking import LightTime
 from jaxrecon.systems.orbit import Bias, Tracking
 
 UNITS = {"range": "m", "range_rate": "m/s", "azimuth": "deg", "elevation": "deg"}
@@ -54,7 +55,7 @@ class TrackingFile:
 
 
 def file_format(path: Path) -> str:
-    """ "ccsds", "sp3" or "table", from the contents."""
+    """One of "ccsds", "sp3" and "table", from the contents."""
     try:
         text = read_text(path)
     except InputError:

@@ -28,15 +28,22 @@ Vector = Float[Array, "3"]
 _CHAIN = ("position", "velocity", "acceleration", "acceleration_rate")
 
 
-def first_order(function: Callable[[Array], Array], point: Array) -> Array:
-    """`function(point)`, with its exact first derivative and no higher one.
+def first_order(function: Callable[..., Any], point: Array, *others: Any) -> Any:
+    """`function(point, *others)`, with its exact first derivative by `point` and no higher one.
 
     Tuning differentiates the filter's Jacobians. Their change is of the order of the orbit's error
     over its radius, yet tracing it through the forces would be most of the work.
     """
     fixed = jax.lax.stop_gradient(point)
-    slope, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(fixed)
-    return value + jnp.sum(slope * (point - fixed), axis=-1)
+    return jax.tree.map(
+        lambda slope, value: value + jnp.sum(slope * (point - fixed), axis=-1),
+        *_slope_and_value(function, fixed, *others),
+    )
+
+
+@eqx.filter_jit  # so that it is traced once, however often a model uses it
+def _slope_and_value(function: Callable[..., Any], point: Array, *others: Any) -> Any:
+    return jax.jacfwd(lambda x: (function(x, *others),) * 2, has_aux=True)(point)
 
 
 def symmetry_matrix(symmetry: Symmetry, position: Vector, velocity: Vector) -> Float[Array, "3 3"]:
@@ -67,7 +74,7 @@ class Motion(eqx.Module):
                 u = x["acceleration"] + elapsed * rate
                 if self.symmetry != "identity":
                     u = jnp.sum(symmetry_matrix(self.symmetry, place, velocity) * u, axis=1)
-                return u + first_order(lambda r: self._pull(r, at.inputs, elapsed), place)
+                return u + first_order(_pull, place, self.gravity, at.inputs, elapsed)
 
             first = acceleration(position, 0.0)
             middle = acceleration(position + h / 2 * velocity + h**2 / 8 * first, h / 2)
@@ -80,19 +87,18 @@ class Motion(eqx.Module):
         u = x["acceleration"] + at.dt * rate
         return x | {"position": position, "velocity": velocity, "acceleration": u}
 
-    def _pull(self, position: Vector, inputs: Any, elapsed: Array) -> Vector:
-        if self.gravity.degree or self.gravity.mascons:
-            since = spin_matrix(EARTH, elapsed)
-            to_fixed = jnp.sum(since[:, :, None] * inputs.to_fixed[:, None, :], axis=0)
-            fixed = self.gravity.acceleration(jnp.sum(to_fixed * position, axis=1))
-            pull = jnp.sum(to_fixed * fixed[:, None], axis=0)
-        else:
-            pull = self.gravity.acceleration(position)
-        for body, (place, velocity) in inputs.bodies.items():
-            pull += third_body_acceleration(
-                position, THIRD_BODY_GM[body], place + elapsed * velocity
-            )
-        return pull
+
+def _pull(position: Vector, gravity: GravityField, inputs: Any, elapsed: Array) -> Vector:
+    if gravity.degree or gravity.mascons:
+        since = spin_matrix(EARTH, elapsed)
+        to_fixed = jnp.sum(since[:, :, None] * inputs.to_fixed[:, None, :], axis=0)
+        fixed = gravity.acceleration(jnp.sum(to_fixed * position, axis=1))
+        pull = jnp.sum(to_fixed * fixed[:, None], axis=0)
+    else:
+        pull = gravity.acceleration(position)
+    for body, (place, velocity) in inputs.bodies.items():
+        pull += third_body_acceleration(position, THIRD_BODY_GM[body], place + elapsed * velocity)
+    return pull
 
 
 class Gamma(eqx.Module):
@@ -111,10 +117,14 @@ class Walks(eqx.Module):
     """The noise factor of random walks in the velocity, in u and in its rate.
 
     The velocity's stands for forces too brief for u to follow. Those are fine gravity and drag,
-    so it fades with height as the first harmonic left out of the field does.
+    so it fades with height as the first harmonic left out of the field does. It may have a size of
+    its own along the track: gravity gives back the energy that it takes, so over revolutions that
+    part of its pull averages out. One size would be fitted to the small drift from pass to pass,
+    and leave the bands across the track too narrow.
     """
 
     velocity: Any
+    along_track: Any | None
     acceleration: Any
     acceleration_rate: Any
     perigee: Float[ArrayLike, ""]
@@ -124,7 +134,11 @@ class Walks(eqx.Module):
     def __call__(self, x: State, at: At) -> dict[tuple[str, ...], Float[Array, "12 27"]]:
         position, velocity = jax.lax.stop_gradient((x["position"], x["velocity"]))
         closeness = self.perigee / jnp.sqrt(jnp.sum(position**2))
-        sizes = (self.velocity * closeness**self.fading, self.acceleration, self.acceleration_rate)
+        sizes = (closeness**self.fading, self.acceleration, self.acceleration_rate)
+        brief = self.velocity * jnp.eye(3)
+        if self.along_track is not None:
+            ahead = _unit(velocity)
+            brief += (self.along_track - self.velocity) * jnp.outer(ahead, ahead)
         through_u = jnp.stack(
             [symmetry_matrix(self.symmetry, position, velocity)] * 2 + [jnp.eye(3)] * 2
         )
@@ -132,7 +146,7 @@ class Walks(eqx.Module):
         for level, size in enumerate(sizes, start=1):
             powers = np.maximum(level - np.arange(4), 0)
             reach = size * jnp.sqrt(at.dt) * at.dt ** powers[:, None] * _unit_walk(level)
-            axes = through_u if level > 1 else jnp.stack([jnp.eye(3)] * 4)
+            axes = through_u if level > 1 else jnp.stack([brief] * 4)
             columns.append((reach[:, None, :, None] * axes[:, :, None, :]).reshape(12, -1))
         return {_CHAIN: jnp.concatenate(columns, axis=1)}
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrecon.estimation import AdaptProcessNoise, HoldCovariance
 from jaxrecon.model import At, Discrete, Free, Gaussian, Model, Noise, Sensor
-from jaxrecon.physics.tracking import LightTime, Site, observe
+from jaxrecon.physics._tracking import LightTime, Observation, Site, observe
 from jaxrecon.systems.orbit._data import time_grid
 from jaxrecon.systems.orbit._dynamics import Gamma, Motion, State, Walks, first_order
 from jaxrecon.systems.orbit._problem import OrbitProblem, scales
@@ -88,31 +88,42 @@ class Reading(eqx.Module):
     refraction: bool = eqx.field(static=True)
 
     def __call__(self, x: State, at: At) -> Float[Array, " slots"]:
-        def from_site(state: Array, site: Site, count_time: Array | None) -> Array:
-            effects: dict[str, Any] = {"light_time": self.light_time, "refraction": self.refraction}
-            seen = observe(state[:3], state[3:], site, count_time=count_time, **effects)
-            return getattr(seen, self.name)
-
-        def from_slots(state: Array) -> Array:
-            return jax.vmap(from_site, (None, 0, 0))(state, at.inputs.site, at.inputs.count_time)
-
-        geometry = first_order(from_slots, jnp.concatenate([x["position"], x["velocity"]]))
+        state = jnp.concatenate([x["position"], x["velocity"]])
+        effects = {"light_time": self.light_time, "refraction": self.refraction}
+        geometry = first_order(_from_slots, state, at.inputs.site, at.inputs.count_time, effects)
         bias = jnp.asarray(x.get(f"{self.name}_bias", self.known_bias))
-        return geometry + bias[at.inputs.station]
+        return getattr(geometry, self.name) + bias[at.inputs.station]
+
+
+def _from_slots(
+    state: Array, sites: Site, count_times: Array | None, effects: dict[str, Any]
+) -> Observation:
+    def from_site(site: Site, count_time: Array | None) -> Observation:
+        return observe(state[:3], state[3:], site, count_time=count_time, **effects)
+
+    return jax.vmap(from_site)(sites, count_times)
 
 
 def _walks(problem: OrbitProblem) -> Walks:
-    """Starting sizes: in a radian of orbit the rate renews itself, and the others add little."""
+    """Starting sizes: in a radian of orbit the rate renews itself, and the others add little.
+
+    Across a longer gap in the tracking such walks would lose the orbit, so they are slowed until
+    they take that gap to change u by its own size.
+    """
     size = scales(problem)
-    root = np.sqrt(size.frequency)
+    gaps = np.diff(np.unique(np.append(problem.tracking.time, problem.start))) * size.frequency
+    slowing = 1 / gaps.max(initial=1.0)
+    root = np.sqrt(size.frequency * slowing)
+    brief = 0.01 * size.acceleration / np.sqrt(size.frequency)
 
     def free(name: str, value: float) -> Any:
         return Free(np.asarray(value), lower=0.0, name=f"{name}_walk") if value else np.zeros(())
 
     return Walks(
-        velocity=free("velocity", 0.01 * size.acceleration / root),
+        velocity=free("velocity", brief),
+        along_track=free("along_track", brief) if gaps.sum() > 2 * np.pi else None,
         acceleration=free("acceleration", 0.1 * size.acceleration * root),
-        acceleration_rate=free("acceleration_rate", size.acceleration_rate * root),
+        acceleration_rate=free("acceleration_rate", size.acceleration_rate * slowing * root),
         perigee=np.asarray(size.radius),
         fading=max(problem.gravity.degree + 1, 2) + 2,
         symmetry=problem.symmetry,

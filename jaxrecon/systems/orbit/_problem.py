@@ -2,16 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
+from jaxrecon.physics._tracking import LightTime, Observation
 from jaxrecon.physics.earth import THIRD_BODY_GM
 from jaxrecon.physics.gravity import GravityField, egm2008
 from jaxrecon.physics.planets import EARTH
-from jaxrecon.physics.tracking import LightTime, Observation
 
 Symmetry = Literal["identity", "radial", "orbital"]
 
@@ -41,6 +41,10 @@ class Tracking(NamedTuple):
             {name: values[rows] for name, values in self.readings.items()},
             None if self.count_time is None else self.count_time[rows],
         )
+
+    def __repr__(self) -> str:
+        stations = len(np.unique(self.station))
+        return f"{len(self.time)} rows of {', '.join(self.readings)} from {stations} stations"
 
 
 class Bias(NamedTuple):
@@ -107,21 +111,17 @@ class OrbitProblem:
             raise ValueError(f"tracking begins at {np.min(time)} s, before start = {self.start} s")
         if not np.all((station >= 0) & (station < len(self.stations))):
             raise ValueError(f"tracking.station must index the {len(self.stations)} stations")
-        if self.symmetry not in ("identity", "radial", "orbital"):
-            raise ValueError(
-                f"symmetry must be 'identity', 'radial' or 'orbital', not {self.symmetry!r}"
-            )
+        for name, choices in (("symmetry", Symmetry), ("light_time", LightTime)):
+            if (given := getattr(self, name)) not in get_args(choices):
+                raise ValueError(f"{name} must be one of {get_args(choices)}, not {given!r}")
         if self.third_bodies and self.epoch is None:
             raise ValueError("third_bodies need an epoch, to place the Sun and the Moon")
         if unknown := set(self.third_bodies) - set(THIRD_BODY_GM):
             raise ValueError(f"a third body is 'sun' or 'moon', not {unknown.pop()!r}")
 
     def __repr__(self) -> str:
-        time, station, readings, _ = self.tracking
-        return (
-            f"Orbit problem: {len(time)} rows of {', '.join(readings)} from {len(set(station))} "
-            f"stations over {np.max(time) - self.start:.6g} s"
-        )
+        span = np.max(self.tracking.time) - self.start
+        return f"Orbit problem: {self.tracking} over {span:.6g} s"
 
     def station_biases(self, observable: str) -> tuple[np.ndarray, np.ndarray]:
         """The prior mean and sigma of every station's bias in one kind of reading."""

@@ -1,4 +1,4 @@
-"""Simulated orbits and tracking, and the trials that score an estimator on them."""
+"""Simulated orbits and tracking."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,11 +12,12 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jaxrecon.model import Data
+from jaxrecon.model._arrays import refuse_lost_precision
 from jaxrecon.physics import earth
+from jaxrecon.physics._tracking import LightTime, observe
 from jaxrecon.physics.frames import spin_matrix
 from jaxrecon.physics.gravity import GravityField, third_body_acceleration
 from jaxrecon.physics.planets import EARTH
-from jaxrecon.physics.tracking import LightTime, observe
 from jaxrecon.systems.orbit._data import sites
 from jaxrecon.systems.orbit._problem import OrbitProblem, Tracking
 
@@ -34,7 +35,12 @@ def fly_orbit(
     """Inertial states at rising times, from the one at `time[0]`, by an adaptive integrator."""
     if third_bodies and epoch is None:
         raise ValueError("third_bodies need an epoch, to place the Sun and the Moon")
+    refuse_lost_precision("An orbit")
     time = np.asarray(time, float)
+    if np.shape(initial) != (6,) or not np.isfinite(initial).all():
+        raise ValueError(f"initial must be a finite position and velocity, stacked, not {initial}")
+    if time.ndim != 1 or not (len(time) and np.isfinite(time).all() and all(np.diff(time) >= 0)):
+        raise ValueError("time must be a vector of finite, rising times")
     knots = np.arange(time[0], time[-1] + 2 * _BODY_TABLE_STEP, _BODY_TABLE_STEP)
     bodies = {
         body: earth.third_body_state(body, knots, epoch)[:, 0]
@@ -90,6 +96,7 @@ def track_orbit(
     refraction: bool = False,
 ) -> Tracking:
     """Exact readings from every station that sees the satellite above its mask."""
+    refuse_lost_precision("An orbit")
     everywhere = np.broadcast_to(stations, (len(time), *np.shape(stations)))
     site = sites(everywhere, earth.orientation(time, epoch))
     seen = jax.device_get(_observe_all(states, site, None, light_time, refraction))

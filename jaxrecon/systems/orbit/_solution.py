@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import xarray as xr
 from jaxtyping import Array, Float
 
 from jaxrecon.estimation import Estimate, filter, smooth
+from jaxrecon.io._results import make_table
 from jaxrecon.model import Data, Free, Model
 from jaxrecon.model._free import resolve
 from jaxrecon.physics.earth import OrbitFrame, frame_transform
@@ -22,7 +24,8 @@ from jaxrecon.systems.orbit._model import Method, orbit_model
 from jaxrecon.systems.orbit._problem import Bias, OrbitProblem, Symmetry
 from jaxrecon.systems.orbit._simulation import predicted_readings
 
-PASSES = 3
+COMPONENTS = {"x": "m", "y": "m", "z": "m", "vx": "m/s", "vy": "m/s", "vz": "m/s"}
+_PASSES = 3
 _START_SPREAD = float(np.log(30.0))
 
 
@@ -69,7 +72,7 @@ class OrbitSolution:
         }
 
     def residuals(self) -> pd.DataFrame:
-        """Each reading less what the estimate says it should be, and whether it was used."""
+        """Each reading less what the estimate says it should be, and whether it was rejected."""
         predicted = predicted_readings(self.problem, self.data, self.states()[0])
         station = np.asarray(self.data.inputs.station)
         parts = []
@@ -86,10 +89,20 @@ class OrbitSolution:
                 "station": station[given],
                 "observable": name,
                 "residual": residual[given],
-                "used": np.asarray(self.estimate.innovations[name].weight)[given] > 0,
+                "rejected": np.asarray(self.estimate.innovations[name].weight)[given] == 0,
             }
             parts.append(pd.DataFrame(columns))
         return pd.concat(parts).sort_values("time", kind="stable", ignore_index=True)
+
+    def to_xarray(self, frame: OrbitFrame = "inertial") -> xr.Dataset:
+        """Position, velocity and the unmodelled acceleration, with their sigmas and units."""
+        means, covs = zip(self.states(frame), self.acceleration(frame), strict=True)
+        variances = np.hstack([np.diagonal(cov, axis1=1, axis2=2) for cov in covs])
+        return orbit_table(self.time, np.hstack(means), np.sqrt(np.maximum(variances, 0.0)))
+
+    def to_pandas(self, frame: OrbitFrame = "inertial") -> pd.DataFrame:
+        """The same table, indexed by time."""
+        return self.to_xarray(frame).to_dataframe()
 
     def _marginal(self, *leaves: str) -> tuple[np.ndarray, np.ndarray]:
         names = list(self.estimate.names)
@@ -107,13 +120,23 @@ class OrbitSolution:
         )
 
 
+def orbit_table(time: np.ndarray, *sources: Float[np.ndarray, "steps columns"]) -> xr.Dataset:
+    """From values, and perhaps their sigmas: position and velocity, and perhaps acceleration."""
+    units = COMPONENTS | dict.fromkeys(("ax", "ay", "az"), "m/s^2")
+    columns = {
+        name: (*(source[:, index] for source in sources), units[name])
+        for index, name in enumerate(list(units)[: sources[0].shape[1]])
+    }
+    return make_table({"time": (time, "s")} | columns)
+
+
 def determine_orbit(
     problem: OrbitProblem,
     method: Method = "tuned",
     *,
     tune_noise: bool = False,
     outliers: Any = None,
-    progress: bool = False,
+    progress: bool = True,
 ) -> OrbitSolution:
     """Estimate the orbit and the acceleration that the force model leaves out.
 
@@ -135,7 +158,7 @@ def determine_orbit(
             first = run_estimator(resolve(model), data, smoothed, **options)
             search |= {"estimator": smooth, "guess": first.mean}
         fit = _tune(model, data, **search, **options)
-        model = fit.model
+        model = resolve(fit.model)
     estimate = run_estimator(model, data, smoothed, **options)
     return OrbitSolution(problem, data, method, estimate, fit)
 
@@ -171,7 +194,7 @@ class _NearStart(eqx.Module):
 
 def run_estimator(model: Model, data: Data, smoothed: bool, **options: Any) -> Estimate:
     if smoothed:
-        return smooth(model, data, passes=PASSES, **options)
+        return smooth(model, data, passes=_PASSES, **options)
     return filter(model, data, **options)
 
 

@@ -64,7 +64,7 @@ class _Errors(eqx.Module):
         return self.truth[0] + error, Data(self.exact.time, readings, self.exact.inputs)
 
 
-def draw_problem(problem: OrbitProblem, truth: States, seed: int = 0) -> OrbitProblem:
+def draw_problem(problem: OrbitProblem, truth: States, *, seed: int = 0) -> OrbitProblem:
     """The problem with a fresh initial guess and fresh readings, shared with no study's runs."""
     key = jax.random.fold_in(jax.random.key(seed), _LAST_RUN)
     initial, data = jax.device_get(_Errors(problem, truth).draw(key))

@@ -7,8 +7,6 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrecon.physics.planets import EARTH
 
-__all__ = ["LIGHT_SPEED", "LightTime", "Observation", "Site", "observe"]
-
 LIGHT_SPEED = 299792458.0
 
 LightTime = Literal["none", "one-way", "two-way"]
