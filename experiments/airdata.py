@@ -3,7 +3,8 @@
     python experiments/airdata.py [--runs 200] [--every 1] [methods] [failure] [paper] [timing]
 
 `methods` compares hybrid, FADS and SADS, and `failure` runs hybrid with one failed port, all on
-the same flights. `--every 4` filters at 2 Hz in place of 8, in about a quarter of the time.
+the same flights. `--every 4` filters at 2 Hz in place of 8, in about a quarter of the time, and
+`--newtonian` gives the filter Newtonian theory in place of its tables.
 `paper` sets the paper's findings beside ours. `timing` needs an idle machine.
 """
 
@@ -22,6 +23,8 @@ from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jaxrecon.estimation import EKF, smooth
 from jaxrecon.studies import run_trials
 from jaxrecon.systems.airdata import (
+    AeroDatabase,
+    NewtonianPressures,
     Reconstruction,
     air_data,
     build,
@@ -29,20 +32,10 @@ from jaxrecon.systems.airdata import (
     reconstruct,
     simulate_entry,
 )
+from jaxrecon.systems.airdata._lander import PORT_CLOCK, PORT_CONE
+from jaxrecon.systems.airdata._reconstruct import SCORED
 
 METHODS = ("hybrid", "fads", "sads")
-UNITS = {
-    "density": "%",
-    "wind_north": "m/s",
-    "wind_east": "m/s",
-    "wind_down": "m/s",
-    "alpha": "deg",
-    "beta": "deg",
-    "dynamic_pressure": "%",
-    "mach": "%",
-    "pressure": "%",
-    "temperature": "K",
-}
 TABLE_2 = [  # the paper's three sigmas for Mars 2020
     *(0.0764, 0.0665, 0.5067, 0.8745, 0.6334, 0.9121, 0.1813),
     *(0.5505, 0.0243, 0.7026, 0.0995, 0.8958, 0.0335, 0.0747),
@@ -64,7 +57,17 @@ def with_failed_port(key, record, full_scale):
     return record.pressures.at[:, port].set(jnp.where(sticks, stuck, drifted)), fault
 
 
-def trial(setup, options, key):
+def without_tables(setup):
+    """What a user with no tables would set up: Newtonian theory for a 70 degree sphere-cone."""
+    database = AeroDatabase.newtonian(np.radians(70), 0.5, setup.planet.gas.heat_capacity_ratio)
+    return eqx.tree_at(
+        lambda s: (s.ports.distribution, s.vehicle.aerodynamics),
+        setup,
+        (NewtonianPressures(PORT_CONE, PORT_CLOCK), database),
+    )
+
+
+def trial(setup, believed, options, key):
     flight, failure = jax.random.split(key)
     record, _, _, truth = simulate_entry(flight, setup)
     aero = truth.pop("aero")
@@ -73,12 +76,12 @@ def trial(setup, options, key):
     broken, fault = with_failed_port(failure, record, jnp.asarray(setup.ports.full_scale))
 
     def run(method, pressures):
-        found = reconstruct(setup, dataclasses.replace(record, pressures=pressures), method)
+        found = reconstruct(believed, dataclasses.replace(record, pressures=pressures), method)
         error = 100 * (found.mean["density"] / truth["density"] - 1)
         kept = {"density": jnp.mean(error**2), **fault}
         if found.faults is not None:
             kept |= {"excluded": found.faults.excluded, "unexplained": found.faults.unexplained}
-        if method == "hybrid":
+        if method == "hybrid" and not options.newtonian:
             for name in ("aero", "port_bias"):
                 miss = found.estimate.mean[name] - truth[name]
                 kept[name] = jnp.mean(jnp.abs(miss) < 1.96 * found.estimate.std[name])
@@ -97,8 +100,9 @@ def trial(setup, options, key):
 
 def dispersed(options):
     setup = example_setup()
+    believed = without_tables(setup) if options.newtonian else setup
     study = run_trials(
-        lambda key: trial(setup, options, key),
+        lambda key: trial(setup, believed, options, key),
         runs=options.runs,
         seed=options.seed,
         block=1,
@@ -116,22 +120,25 @@ def dispersed(options):
 
 def methods(study):
     rows = {}
-    for name, unit in UNITS.items():
+    for name, unit in SCORED.items():
         scores = [study[method].overall[name] for method in METHODS]
         rows[f"{name} [{unit}]"] = {
+            "mean error": " ".join(f"{score.bias.value:6.2g}" for score in scores),
             "RMS error": " ".join(f"{score.rmse.value:6.3g}" for score in scores),
             "RMS sigma": " ".join(f"{score.std:6.3g}" for score in scores),
             "95% band holds": " ".join(f"{score.coverage.value:.1%}" for score in scores),
+            "+/-": f"{max(s.coverage.high - s.coverage.low for s in scores) / 2:.1%}",
             "hybrid / FADS": f"{study.ratio('hybrid', 'fads', name):.2f}",
             "FADS / SADS": f"{study.ratio('fads', 'sads', name):.2f}",
         }
     print("Each triple is hybrid, FADS, SADS. Ratios are of RMS error, with 95% intervals.")
     print(pd.DataFrame(rows).T.to_string())
     sound = study["hybrid"].records
-    print(
-        f"Hybrid's 95% bands hold {np.nanmean(sound['aero']):.1%} of the aerodynamic parameters "
-        f"and {np.nanmean(sound['port_bias']):.1%} of the biases."
-    )
+    if "aero" in sound:
+        print(
+            f"Hybrid's 95% bands hold {np.nanmean(sound['aero']):.1%} of the aerodynamic "
+            f"parameters and {np.nanmean(sound['port_bias']):.1%} of the biases."
+        )
     for method in METHODS[:2]:
         kept = study[method].records
         alarms = np.sum((kept["excluded"].sum(axis=1) > 0) | (kept["unexplained"] > 0))
@@ -238,6 +245,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--every", type=int, default=1, help="use one step in so many")
+    parser.add_argument("--newtonian", action="store_true", help="filter without the tables")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--checkpoint", help="a file from which an interrupted study resumes")
     arguments = parser.parse_args()

@@ -14,7 +14,7 @@ from jaxrecon.cases.airdata._reading import read_flight
 from jaxrecon.io import InputError
 from jaxrecon.systems.airdata import NewtonianPressures, build
 
-ATMOSPHERE = {"log_density", "log_pressure", "wind"}
+ATMOSPHERE = {"log_density", "log_pressure", "wind_error"}
 
 
 @pytest.fixture(scope="module")
@@ -99,8 +99,8 @@ def test_methods_differ_in_sensors_and_in_what_is_solved_for(example):
         return set(model.sensors) - {"prior"}, solved
 
     sensors, solved = described("hybrid")
-    assert sensors == {"pressures", "force", "moment"} and sum(solved.values()) == 33
-    for method, expected in (("fads", {"pressures"}), ("sads", {"force", "moment"})):
+    assert sensors == {"pressures", "loads"} and sum(solved.values()) == 33
+    for method, expected in (("fads", {"pressures"}), ("sads", {"loads"})):
         sensors, solved = described(method)
         assert sensors == expected and set(solved) == ATMOSPHERE
 

@@ -9,7 +9,6 @@ from scipy.spatial.transform import Rotation
 
 from jaxrecon.model import Data
 from jaxrecon.systems.airdata import (
-    AERO_PARAMETERS,
     AeroDatabase,
     Firings,
     ImuRecord,
@@ -21,6 +20,7 @@ from jaxrecon.systems.airdata import (
     Vehicle,
     aerodynamic_loads,
 )
+from jaxrecon.systems.airdata._database import AERO_PARAMETERS
 from jaxrecon.systems.airdata._faults import _frozen_since
 from jaxrecon.systems.airdata._navigation import to_body
 from jaxrecon.systems.airdata._spline import Spline

@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxrecon.cases._kind import Example
 from jaxrecon.cases.airdata._navigation import CORRELATIONS, UNCERTAIN, UNITS
-from jaxrecon.cases.airdata._result import profile_table
-from jaxrecon.systems.airdata import NAVIGATION_NAMES, Record, example_setup, simulate_entry
+from jaxrecon.cases.airdata._result import table_with_ports
+from jaxrecon.systems.airdata import Record, example_setup, simulate_entry
 from jaxrecon.systems.airdata import _lander as lander
+from jaxrecon.systems.airdata._navigation import NAVIGATION_NAMES
 
 _CASE = """\
 kind = "airdata"
@@ -30,7 +31,7 @@ temperature_uncertainty = "4 %"
 pressure_uncertainty = "6 %"  # where the flight ends
 wind_uncertainty = ["15 m/s", "15 m/s", "2 m/s"]
 correlation_height = "12 km"
-correlation_distance = "20000 km"  # simulated air changes with altitude alone; try 1000 km
+correlation_distance = "1e9 km"  # this air changes with altitude alone; drop the line for real air
 errors = "correlated"  # "white" is the paper's form
 
 [pressures]
@@ -110,7 +111,7 @@ def example(seed: int) -> Example:
             **_columns("moment_{} [N m]", "xyz", thrust[switches, 3:].round(3)),
         },
     }
-    truth_table = profile_table(record.time, truth, None, port_errors=True)
+    truth_table = table_with_ports(record.time, truth)
     return Example(_CASE.replace("{ports}", "\n".join(lines)), tables, truth_table)
 
 

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation, RotationSpline
 from jaxrecon.cases._kind import Checks
 from jaxrecon.cases.airdata._schema import AirDataCase
 from jaxrecon.io import Column, Table
-from jaxrecon.systems.airdata import NAVIGATION_NAMES, Navigation
+from jaxrecon.systems.airdata._navigation import NAVIGATION_NAMES, Navigation
 
 UNITS = dict(zip(NAVIGATION_NAMES, ["m", "rad", "rad", *3 * ["m/s"], *3 * ["rad"]], strict=True))
 # The errors that matter, each with the key that gives it a constant sigma.

@@ -144,8 +144,8 @@ def _on_clock(table: Table, navigation: Table) -> Table:
 def _has_signal(setup: Setup, record: Record, expected: dict[str, np.ndarray]) -> np.ndarray:
     felt = np.zeros(np.size(record.time), bool)
     if setup.ports is not None:
-        floor = np.hypot(setup.ports.noise, setup.ports.bias)
+        floor = np.hypot(setup.ports.noise, setup.ports.bias_std)
         felt |= (expected["pressures"] > _SIGNAL * floor).any(axis=1)
     if record.loads is not None:
-        felt |= np.abs(expected["force"][:, 0]) > _SIGNAL * np.median(record.loads.std[:, 0])
+        felt |= np.abs(expected["loads"][:, 0]) > _SIGNAL * np.median(record.loads.std[:, 0])
     return felt

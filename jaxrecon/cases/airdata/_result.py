@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
-from jaxrecon.cases._kind import Chart, Result, make_table
+from jaxrecon.cases._kind import Chart, Result
+from jaxrecon.cases._profile import PROFILE_UNITS, profile_table
 from jaxrecon.cases.airdata._reading import Flight
 from jaxrecon.cases.airdata._sense import beyond_tables
 from jaxrecon.report import plot_column, plot_innovations
@@ -19,43 +21,26 @@ from jaxrecon.report.airdata import plot_aero_parameters, plot_port_errors, plot
 from jaxrecon.studies import Diagnosis, diagnose
 from jaxrecon.systems.airdata import NewtonianPressures, Reconstruction
 
-UNITS = {
-    "radius": "m",
-    "altitude": "m",
-    "speed": "m/s",
-    "density": "kg/m^3",
-    "pressure": "Pa",
-    "temperature": "K",
-    "wind_north": "m/s",
-    "wind_east": "m/s",
-    "wind_down": "m/s",
-    "alpha": "deg",
-    "beta": "deg",
-    "mach": "",
-    "dynamic_pressure": "Pa",
-}
 _LARGEST_NIS, _LARGEST_LOCAL_NIS = 1.5, 3.0
 _WILD_PARAMETER = 5 / 3  # five sigma
 _STRETCH = 100  # readings
+_LOADS = [f"{load} {axis}" for load in ("force", "moment") for axis in "xyz"]
 
 
-def profile_table(
-    time: Any, mean: Mapping[str, Any], std: Mapping[str, Any] | None, port_errors: bool
-) -> xr.Dataset:
-    """The columns of profile.csv, or without `std` those of truth.csv."""
-    sources = [mean] if std is None else [mean, std]
-    columns = {name: (*(s[name] for s in sources), unit) for name, unit in UNITS.items()}
-    for error, unit in (("bias", "Pa"), ("scale", "")) if port_errors else ():
-        for port in range(mean["port_bias"].shape[1]):
-            histories = (source[f"port_{error}"][:, port] for source in sources)
-            columns[f"port{port + 1}_{error}"] = (*histories, unit)
-    return make_table({"time": (time, "s"), **columns})
+def table_with_ports(time: ArrayLike, *histories: Mapping[str, Any]) -> xr.Dataset:
+    """The profile's columns and each port's errors, from the means and, if given, the sigmas."""
+    sources, units = [dict(source) for source in histories], dict(PROFILE_UNITS)
+    for error, unit in (("bias", "Pa"), ("scale", "")):
+        for source in sources:
+            for number, history in enumerate(source[f"port_{error}"].T, start=1):
+                source[f"port{number}_{error}"], units[f"port{number}_{error}"] = history, unit
+    return profile_table(time, *sources, units=units)
 
 
 def make_result(flight: Flight, method: str, found: Reconstruction) -> Result:
     found, setup, time = jax.device_get(found), flight.setup, np.asarray(flight.record.time)
     mean, std = found.estimate.mean | found.mean, found.estimate.std | found.std
-    table = profile_table(time, mean, std, port_errors=method == "hybrid")
+    table = (table_with_ports if method == "hybrid" else profile_table)(time, mean, std)
     peak = int(np.argmax(mean["dynamic_pressure"]))
     summary: dict[str, Any] = {
         "steps": time.size,
@@ -105,7 +90,7 @@ def make_result(flight: Flight, method: str, found: Reconstruction) -> Result:
     return Result(
         table,
         summary,
-        diagnosis=_diagnosis(found),
+        diagnosis=_diagnosis(flight, found),
         problems=problems,
         warnings=warnings,
         notes=[*flight.notes, *_assumptions(flight)],
@@ -145,13 +130,16 @@ class _OneSided(Diagnosis):
         )
 
 
-def _diagnosis(found: Reconstruction) -> Diagnosis:
+def _diagnosis(flight: Flight, found: Reconstruction) -> Diagnosis:
     """Only innovations that are too large fail a run.
 
     Air is smoother from step to step than a Markov process, and so are a table's errors. The
     innovations of a sound run are therefore small and correlated, and its error bars still hold.
     """
     full, problems = diagnose(found.estimate), []
+    ports = flight.setup.ports.names if flight.setup.ports else ()
+    labels = {f"loads[{index}]": label for index, label in enumerate(_LOADS)}
+    labels |= {f"pressures[{index}]": f"port {port}" for index, port in enumerate(ports)}
     for name, channel in full.channels.items():
         present = np.isfinite(full.normalized[name])
         squares, time = full.normalized[name][present] ** 2, full.time[present]
@@ -166,7 +154,7 @@ def _diagnosis(found: Reconstruction) -> Diagnosis:
             )
         else:
             continue
-        problems.append(f"{name} {np.sqrt(size):.2g} times{where}")
+        problems.append(f"{labels.get(name, name)} {np.sqrt(size):.2g} times{where}")
     if problems:
         problems = [
             f"Innovations are larger than predicted ({'; '.join(problems)}): the noise is set too "
@@ -209,9 +197,7 @@ def _charts(flight: Flight, method: str, found: Reconstruction, table: xr.Datase
 
         return draw
 
-    sensors = [
-        name for name in ("pressures", "force", "moment") if name in found.estimate.innovations
-    ]
+    sensors = [name for name in ("pressures", "loads") if name in found.estimate.innovations]
 
     def innovations(panels: Any) -> None:
         for name, ax in zip(sensors, np.atleast_1d(panels), strict=True):
@@ -241,4 +227,5 @@ def _charts(flight: Flight, method: str, found: Reconstruction, table: xr.Datase
                     "Aerodynamic parameters", lambda ax: plot_aero_parameters(found, ax=ax), caption
                 ),
             ]
-    return [*charts, Chart("Innovations", innovations, panels=(1, len(sensors)))]
+    caption = "Channels count from 0. The loads are force x, y and z, then moment x, y and z."
+    return [*charts, Chart("Innovations", innovations, caption, (1, len(sensors)))]

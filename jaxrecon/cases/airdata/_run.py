@@ -31,20 +31,25 @@ def reconstruct(case: AirDataCase, method: Any) -> Result:
 
 
 def tune(case: AirDataCase, method: Any, progress: bool) -> Tuning:
-    """Fit the white noises. Smooth air would fit the slow errors' sigmas far too small."""
+    """Fit the white noises. Smooth air would fit the slow errors' sigmas far too small.
+
+    For the same reason the scatters have the case's values as floors.
+    """
     flight = read_flight(case, method)
     setup, record = flight.setup, flight.record
     stride = -(-np.size(record.time) // _TUNING_STEPS)
-    marked = setup
+    marked, floors = setup, {}
     if setup.ports is not None:
         faults = airdata.reconstruct(setup, record, method).faults
         assert faults is not None
         usable = setup.ports.usable(jnp.asarray(record.pressures))
         record = dataclasses.replace(record, pressures=jnp.where(faults.excluded, jnp.nan, usable))
-        marked = _freed(marked, "ports.noise", "port_noise", least=0.0)
-    scatters = ("force_scatter", "moment_scatter") if setup.vehicle is not None else ()
-    for name in scatters:
-        marked = _freed(marked, f"vehicle.aerodynamics.{name}", name, least=1e-6)
+        noise = Free(setup.ports.noise, lower=0.0, name="port_noise")
+        marked = eqx.tree_at(attrgetter("ports.noise"), marked, noise)
+    for name in ("force_scatter", "moment_scatter") if setup.vehicle is not None else ():
+        where = attrgetter(f"vehicle.aerodynamics.{name}")
+        floors[name] = floor = float(where(setup))
+        marked = eqx.tree_at(where, marked, Free(1.5 * floor + 1e-6, lower=floor, name=name))
     thinned = jax.tree.map(lambda history: history[::stride], record)
     model, data = airdata.build(marked, thinned, method)
     fit = studies.tune(
@@ -56,7 +61,14 @@ def tune(case: AirDataCase, method: Any, progress: bool) -> Tuning:
         progress=progress,
     )
     tuned = flight._replace(setup=resolve(fit.apply(marked)))
-    settings = {f"aerodynamics.{name}": f"{float(fit.values[name]):.3g}" for name in scatters}
+    settings = {f"aerodynamics.{name}": f"{float(fit.values[name]):.3g}" for name in floors}
+    notes = [f"The white noises are fitted by likelihood, on one step in every {stride}."]
+    notes += [
+        f"{name} stays at the case's value. Tuning may raise it but never lowers it, as it also "
+        "covers fast errors of the table that are too smooth for the likelihood to see."
+        for name, floor in floors.items()
+        if fit.values[name] < 1.01 * floor
+    ]
     if setup.ports is not None:
         for port, value in zip(setup.ports.names, fit.values["port_noise"], strict=True):
             settings[f"pressures.ports.{port}.noise"] = f"{float(value):.3g} Pa"
@@ -65,13 +77,8 @@ def tune(case: AirDataCase, method: Any, progress: bool) -> Tuning:
         make_result(tuned, method, airdata.reconstruct(tuned.setup, tuned.record, method)),
         settings=settings,
         units={"port_noise": "Pa"},
-        notes=[f"The white noises are fitted by likelihood, on one step in every {stride}."],
+        notes=notes,
     )
-
-
-def _freed(setup: airdata.Setup, path: str, name: str, least: float) -> airdata.Setup:
-    where = attrgetter(path)
-    return eqx.tree_at(where, setup, Free(np.maximum(where(setup), least), lower=0.0, name=name))
 
 
 def montecarlo(case: AirDataCase, method: Any, **options: Any) -> Trials:

@@ -16,7 +16,7 @@ from jaxrecon.cases._fields import (
     fold,
 )
 from jaxrecon.cases.entry._schema import PlanetSection, one_of
-from jaxrecon.systems.airdata import AERO_UNCERTAINTY
+from jaxrecon.systems.airdata._database import AERO_UNCERTAINTY
 
 MAX_PORTS = 40
 
@@ -59,9 +59,9 @@ class AtmosphereSection(Section):
 class TransducerSection(Section):
     noise: Pressure | None = None
     full_scale: Pressure | None = None
-    bias: Annotated[float, Unit("Pa", minimum=0)] | None = None
+    bias_uncertainty: Annotated[float, Unit("Pa", minimum=0)] | None = None
     bias_drift: Annotated[float, Unit("Pa", minimum=0)] | None = None
-    scale: Fraction | None = None
+    scale_uncertainty: Fraction | None = None
     scale_drift: Fraction | None = None
 
 

@@ -121,7 +121,7 @@ def check_readings(check: Checks, setup: Setup, record: Record, expected: Histor
     """Signs and sizes. Returns warnings."""
     warnings = []
     if record.loads is not None:
-        ratio = _typical_ratio(np.asarray(record.loads.value[:, 0]), expected["force"][:, 0])
+        ratio = _typical_ratio(np.asarray(record.loads.value[:, 0]), expected["loads"][:, 0])
         message = "acceleration_x must be negative under drag, as x points out of the nose"
         if check(not ratio < 0, "imu.file", message):
             check(

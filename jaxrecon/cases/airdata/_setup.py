@@ -97,13 +97,12 @@ def _ports(section: PressuresSection, check: Checks) -> Ports:
         check(np.abs(values) < 3, "pressures.table", "must hold coefficients, (p - p_static) / q")
         distribution = PressureTable(grids[0], grids[1], grids[2], values, **uncertainty)
 
-    def per_port(key: str) -> np.ndarray:
-        shared = given(section, key).get(key, getattr(Ports, key, None))
-        return np.array([given(port, key).get(key, shared) for port in section.ports])
-
-    return Ports(
-        names, distribution, **{key: per_port(key) for key in TransducerSection.model_fields}
-    )
+    figures = {}
+    for key in TransducerSection.model_fields:
+        field = key.replace("_uncertainty", "_std")
+        shared = given(section, key).get(key, getattr(Ports, field, None))
+        figures[field] = np.array([given(port, key).get(key, shared) for port in section.ports])
+    return Ports(names, distribution, **figures)
 
 
 def _vehicle(case: AirDataCase, planet: Planet, check: Checks) -> Vehicle:

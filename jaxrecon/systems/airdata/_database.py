@@ -84,7 +84,8 @@ class AeroDatabase(eqx.Module):
         mach, alpha: the rising points of the grid. The spline runs in 1 / Mach.
         axial, normal, pitch: C_A, C_N and C_m, shaped (mach, alpha). C_m is about the point from
             which the vehicle's centre of mass is measured, and is negative if stable.
-        uncertainty: sigmas that replace those of `AERO_UNCERTAINTY`, Karlgaard's Table 1.
+        uncertainty: sigmas that replace those of Karlgaard's Table 1, by names such as
+            `hypersonic_axial_multiplier` and `supersonic_pitch_adder`.
         residual: the size of the errors that those constants cannot describe, as a fraction of
             each coefficient's own sigma. They change slowly over the flight. The paper has none.
         force_scatter, moment_scatter: the sigma of a coefficient's error that is new at each step.

@@ -93,9 +93,8 @@ def _frozen_since(data: Data, ports: Ports) -> Float[Array, " ports"]:
 def _surprise(estimate: Estimate, data: Data, ports: Ports) -> Float[Array, "steps ports"]:
     """The largest change in each bias estimate over the spans that end at each step, in sigmas."""
     elapsed = (data.time - data.time[0])[:, None]
-    unaided = (
-        jnp.asarray(ports.bias) ** 2 + jnp.asarray(ports.bias_drift) ** 2 * elapsed / DRIFT_TIME
-    )
+    start, drift = jnp.asarray(ports.bias_std), jnp.asarray(ports.bias_drift)
+    unaided = start**2 + drift**2 * elapsed / DRIFT_TIME
     bias, learnt = estimate.mean["port_bias"], unaided - estimate.std["port_bias"] ** 2
     steps, is_read = len(bias), jnp.isfinite(data.readings["pressures"])
 

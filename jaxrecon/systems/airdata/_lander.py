@@ -94,7 +94,7 @@ def example_setup() -> Setup:
         pressure_std=0.06,
         wind_std=np.array([15.0, 15.0, 2.0]),
         correlation_height=12e3,
-        correlation_distance=20000e3,  # the simulated air changes with altitude alone
+        correlation_distance=math.inf,  # the simulated air changes with altitude alone
     )
     ports = Ports(
         names=tuple(f"P{number}" for number in range(1, 8)),

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxrecon.model._arrays import check_precision
 from jaxrecon.physics.planets import Scalar
 from jaxrecon.systems.airdata._database import AeroDatabase
 
@@ -79,6 +80,7 @@ def aerodynamic_loads(
     timing, and neighbouring steps share no noise. A window that the IMU does not cover gives NaN.
     `time` and `imu.time` must be concrete, as they set the number of points in a window.
     """
+    check_precision((vehicle, imu, firings), "the vehicle, the IMU or the firings")
     time, ticks = np.asarray(time, float), np.asarray(imu.time, float)
     if time.size < 2 or ticks.size < 2 or min(np.diff(time).min(), np.diff(ticks).min()) <= 0:
         raise ValueError("time and imu.time must each be two or more rising values")

@@ -1,9 +1,10 @@
 """Karlgaard's hybrid air data filter, as a model for the engine.
 
 Departures from the print: density and pressure are carried as logarithms, since Euler steps of
-equation 8 drift by a percent or two; the navigation error is a constant draw times the root of
-its covariance, which keeps the joint covariance positive; the prior atmosphere's error is
-correlated; and the residual errors of the pressure and aerodynamic models are considered.
+equation 8 drift by a percent or two; the wind's error stretches and turns the airspeed, where a
+plain sum biases the density; the navigation error is a constant draw times the root of its
+covariance, which keeps the joint covariance positive; the prior atmosphere's error is correlated;
+and the residual errors of the pressure and aerodynamic models are considered.
 """
 
 from typing import Any, Literal, NamedTuple, TypeVar
@@ -15,23 +16,27 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxrecon.model import At, Data, Discrete, Gaussian, Model, Noise, Sensor
+from jaxrecon.model._arrays import check_precision
 from jaxrecon.model._data import rows
 from jaxrecon.model._free import resolve
 from jaxrecon.physics.planets import Planet
 from jaxrecon.systems.airdata._database import AERO_PARAMETERS, OTHER_PARAMETERS
 from jaxrecon.systems.airdata._loads import Loads, Vehicle
-from jaxrecon.systems.airdata._navigation import Navigation, to_body
-from jaxrecon.systems.airdata._ports import (
-    DRIFT_TIME,
-    NewtonianPressures,
-    Ports,
-    PressureTable,
-    flow_angles,
-)
+from jaxrecon.systems.airdata._navigation import Navigation
+from jaxrecon.systems.airdata._ports import DRIFT_TIME, Ports
 from jaxrecon.systems.airdata._prior import PriorAtmosphere
+from jaxrecon.systems.airdata._sensors import (
+    LoadNoise,
+    LoadReadings,
+    PortReadings,
+    State,
+    air_data,
+    prior_pressure,
+    prior_profile,
+    prior_profile_std,
+)
 
 Method = Literal["hybrid", "fads", "sads"]
-State = dict[str, Array]
 T = TypeVar("T")
 
 
@@ -40,13 +45,13 @@ class _Choice(NamedTuple):
     solved: tuple[str, ...]  # besides the atmosphere; every other state is considered
 
 
-_ATMOSPHERE = ("log_density", "log_pressure", "wind")
+_ATMOSPHERE = ("log_density", "log_pressure", "wind_error")
 METHODS = {
-    "hybrid": _Choice(("pressures", "force", "moment"), ("aero", "port_bias", "port_scale")),
+    "hybrid": _Choice(("pressures", "loads"), ("aero", "port_bias", "port_scale")),
     "fads": _Choice(("pressures",), ()),
-    "sads": _Choice(("force", "moment"), ()),
+    "sads": _Choice(("loads"), ()),
 }
-_RESIDUAL_LENGTH = 1.0  # the change in log Mach over which a model's residual error decorrelates
+_RESIDUAL_LENGTH = 1.5  # the change in log Mach over which a model's residual error decorrelates
 # The prior's pressure is used at the end of the path. At the start it is loosened by this factor,
 # so that it is not counted twice.
 _LOOSE_START = 3.0
@@ -73,43 +78,43 @@ class Record(eqx.Module):
 def build(setup: Setup, record: Record, method: Method = "hybrid") -> tuple[Model, Data]:
     """The model and data of one method, for `filter`, `smooth`, `tune` or `error_budget`.
 
-    The states are `log_density`, `log_pressure`, `wind`, `aero` (Table 2's 14), `port_bias` and
-    `port_scale`; and, always considered, `navigation`, `other_aero`, `mass`, `aero_residual` and
-    `port_residual`. A method leaves out the states that none of its sensors feels.
+    The states are `log_density`, `log_pressure`, `wind_error` (from the prior's wind), `aero`
+    (Table 2's 14), `port_bias` and `port_scale`; and, always considered, `navigation`,
+    `other_aero`, `mass`, `aero_residual` and `port_residual`. A method leaves out the states that
+    none of its sensors feels. `air_data` turns a state into the free stream.
     """
+    check_precision((setup, record), "the setup or the record")
     choice = _choose(setup, record, method)
     inputs, profile, profile_std = _along_path(setup, record)
     start = profile_std[0] * jnp.array([_LOOSE_START, _LOOSE_START, 1.0, 1.0, 1.0])
-    mean = {"log_density": profile[0, 0], "log_pressure": profile[0, 1], "wind": profile[0, 2:]}
-    std = {"wind": start[2:], "navigation": jnp.ones(7)}
+    mean = {"log_density": profile[0, 0], "log_pressure": profile[0, 1]}
+    std = {"wind_error": start[2:], "navigation": jnp.ones(7)}
     sensors, readings, drifts = {}, {}, {}
 
     if "pressures" in choice.sensors:
         assert setup.ports is not None
         ports, each = resolve(setup.ports), jnp.ones(len(setup.ports.names))
-        std |= {"port_bias": ports.bias * each, "port_scale": ports.scale * each}
+        std |= {"port_bias": ports.bias_std * each, "port_scale": ports.scale_std * each}
         std["port_residual"] = each
-        measure = _Pressures(setup.ports.distribution)
+        measure = PortReadings(setup.ports.distribution)
         sensors["pressures"] = Sensor(measure, noise=Noise(std=setup.ports.noise))
         drifts = {"port_bias": setup.ports.bias_drift, "port_scale": setup.ports.scale_drift}
         readings["pressures"] = ports.usable(jnp.asarray(record.pressures))
 
-    if "force" in choice.sensors:
+    if "loads" in choice.sensors:
         assert setup.vehicle is not None and record.loads is not None
         std["aero"] = jnp.full(len(AERO_PARAMETERS), 1 / 3)
         std["other_aero"] = jnp.full(len(OTHER_PARAMETERS), 1 / 3)
         std |= {"aero_residual": jnp.ones(6), "mass": jnp.ones(())}
-        for name in ("force", "moment"):
-            load = _Load(setup.vehicle, name)
-            sensors[name] = Sensor(load, noise=Noise(std=_LoadNoise(load)))
-            readings[name] = record.loads.value[:, load.channels]
-        inputs["load_std"] = record.loads.std
+        noise = Noise(std=LoadNoise(setup.vehicle))
+        sensors["loads"] = Sensor(LoadReadings(setup.vehicle), noise=noise)
+        readings["loads"], inputs["load_std"] = record.loads.value, record.loads.std
 
     if setup.prior.correlated:
-        sensors["prior"] = Sensor(_prior_pressure, noise=Noise(std=setup.prior.pressure_std))
+        sensors["prior"] = Sensor(prior_pressure, noise=Noise(std=setup.prior.pressure_std))
         readings["prior"] = jnp.full(len(profile), jnp.nan).at[-1].set(profile[-1, 1])
     else:
-        sensors["prior"] = Sensor(_prior_profile, noise=Noise(std=_prior_profile_std))
+        sensors["prior"] = Sensor(prior_profile, noise=Noise(std=prior_profile_std))
         readings["prior"], inputs["profile_std"] = profile, profile_std
 
     mean = {name: jnp.zeros_like(size) for name, size in std.items()} | mean
@@ -123,27 +128,6 @@ def build(setup: Setup, record: Record, method: Method = "hybrid") -> tuple[Mode
     return model, Data(record.time, readings, inputs)
 
 
-def air_data(x: State, at: At) -> dict[str, Array]:
-    """The free stream of a state, by name; for `Estimate.derive` and `error_budget`."""
-    flow, rise = _free_stream(x, at), _navigation_error(x, at)[0]
-    alpha, beta = flow_angles(flow.direction)
-    return {
-        "radius": at.inputs["radius"] + rise,
-        "altitude": at.inputs["altitude"] + rise,
-        "speed": flow.speed,
-        "density": flow.density,
-        "pressure": flow.pressure,
-        "temperature": flow.pressure / (flow.density * at.inputs["gas_constant"]),
-        "wind_north": x["wind"][0],
-        "wind_east": x["wind"][1],
-        "wind_down": x["wind"][2],
-        "alpha": alpha,
-        "beta": beta,
-        "mach": flow.mach,
-        "dynamic_pressure": flow.dynamic_pressure,
-    }
-
-
 def as_arrays(tree: T) -> T:
     """Python's floats are constants to `filter_jit`, so each new value would compile afresh."""
     return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
@@ -155,7 +139,7 @@ def expectation(setup: Setup, record: Record, method: Method) -> tuple[State, St
     model, data = build(setup, record, method)
 
     def expected(air: Array, at: At) -> tuple[State, State]:
-        x = model.prior.mean | {"log_density": air[0], "log_pressure": air[1], "wind": air[2:]}
+        x = model.prior.mean | {"log_density": air[0], "log_pressure": air[1]}
         return air_data(x, at), {name: s.measure(x, at) for name, s in model.sensors.items()}
 
     profile = setup.prior.profile(data.inputs["altitude"])
@@ -171,7 +155,7 @@ def _choose(setup: Setup, record: Record, method: str) -> _Choice:
         if setup.ports is None or record.pressures is None:
             raise ValueError(f"{method} needs setup.ports and record.pressures")
         shapes["pressures"] = (record.pressures, len(setup.ports.names))
-    if "force" in choice.sensors:
+    if "loads" in choice.sensors:
         if setup.vehicle is None or record.loads is None:
             raise ValueError(f"{method} needs setup.vehicle and record.loads")
         shapes["loads.value"] = (record.loads.value, 6)
@@ -194,25 +178,32 @@ def _along_path(setup: Setup, record: Record) -> tuple[dict[str, Array], Array, 
     level = jnp.linalg.norm(navigation[:, 3:5], axis=1) * change(time) / prior.correlation_distance
     lengths = jnp.hypot(change(altitude) / prior.correlation_height, level)
     # Temperature enters as log(p / rho), which needs no molar mass.
-    expected = jnp.column_stack([profile[:, 1] - profile[:, 0], profile[:, 2:]])
-    decay = jnp.exp(-lengths) if prior.correlated else jnp.ones_like(lengths)
-    forcing = change(expected) + (1 - decay[:, None]) * expected
+    warmth, wind = profile[:, 1] - profile[:, 0], profile[:, 2:]
+    if prior.correlated:
+        decay, wind_forcing = jnp.exp(-lengths), jnp.zeros_like(wind)
+        warmth_forcing = change(warmth) + (1 - decay) * warmth
+    else:  # random walks, which do not follow the prior
+        decay, warmth_forcing, wind_forcing = jnp.ones_like(time), 0 * warmth, -change(wind)
     spread = jnp.append(prior.temperature_std, jnp.asarray(prior.wind_std))
-    log_mach = jnp.log(jnp.linalg.norm(navigation[:, 3:6], axis=1)) - expected[:, 0] / 2
+    log_mach = jnp.log(jnp.linalg.norm(navigation[:, 3:6], axis=1)) - warmth / 2
     residual_lengths = jnp.abs(change(log_mach)) / _RESIDUAL_LENGTH
     each = jnp.ones_like(time)
     inputs = {
         "radius": navigation[:, 0],
         "altitude": altitude,
-        "velocity_and_attitude": navigation[:, 3:],
+        "velocity": navigation[:, 3:6],
+        "attitude": navigation[:, 6:],
+        "prior_wind": wind,
         "navigation_factor": factor,
         "rise": change(altitude),
-        "rise_factor": change(factor[:, 0]),
+        # From the descent rate: the radius's sigma says little of how its error changes.
+        "rise_factor": -(factor[:, 3] + change(factor[:, 3]) / 2) * change(time)[:, None],
         "gravity": gravity + change(gravity) / 2,
         "gas_constant": gas.gas_constant(altitude) * each,
         "heat_capacity_ratio": gas.heat_capacity_ratio * each,
         "decay": decay,
-        "forcing": forcing if prior.correlated else jnp.zeros_like(forcing),
+        "warmth_forcing": warmth_forcing,
+        "wind_forcing": wind_forcing,
         "air_walk": spread * _markov_noise(lengths)[:, None],
         "pressure_walk": prior.pressure_std * _markov_noise(level),
         "residual_decay": jnp.exp(-residual_lengths),
@@ -231,7 +222,7 @@ def _step(x: State, at: At) -> State:
     """Equation 7 over one step, with temperature and wind drawn towards the prior's."""
     given = at.inputs
     warmth = x["log_pressure"] - x["log_density"]
-    next_warmth = given["decay"] * warmth + given["forcing"][0]
+    next_warmth = given["decay"] * warmth + given["warmth_forcing"]
     rise = given["rise"] + jnp.sum(given["rise_factor"] * x["navigation"])
     scale_heights = given["gravity"] * rise * jnp.exp(-(warmth + next_warmth) / 2)
     faded = {name: given["residual_decay"] * x[name] for name in _residuals(x)}
@@ -240,7 +231,7 @@ def _step(x: State, at: At) -> State:
         **faded,
         "log_density": x["log_pressure"] - scale_heights - next_warmth,
         "log_pressure": x["log_pressure"] - scale_heights,
-        "wind": given["decay"] * x["wind"] + given["forcing"][1:],
+        "wind_error": given["decay"] * x["wind_error"] + given["wind_forcing"],
     }
 
 
@@ -260,95 +251,7 @@ class _Walks(eqx.Module):
 
     def __call__(self, x: State, at: At) -> dict[Any, Array]:
         std = {name: jnp.full_like(x[name], at.inputs["residual_walk"]) for name in _residuals(x)}
-        std["wind"] = at.inputs["air_walk"][1:]
+        std["wind_error"] = at.inputs["air_walk"][1:]
         for name, drift in self.drifts.items():
             std[name] = jnp.full_like(x[name], jnp.sqrt(at.dt / DRIFT_TIME)) * jnp.asarray(drift)
         return _factors(at.inputs["pressure_walk"], at.inputs["air_walk"][0], std)
-
-
-class _FreeStream(NamedTuple):
-    density: Array
-    pressure: Array
-    speed: Array
-    direction: Array
-    mach: Array
-    dynamic_pressure: Array
-
-
-def _navigation_error(x: State, at: At) -> Float[Array, "7"]:
-    return at.inputs["navigation_factor"] @ x["navigation"]
-
-
-def _free_stream(x: State, at: At) -> _FreeStream:
-    motion = at.inputs["velocity_and_attitude"] + _navigation_error(x, at)[1:]
-    relative = to_body(motion[3:], motion[:3] - x["wind"])
-    speed = jnp.sqrt(jnp.sum(relative**2))
-    density, pressure = jnp.exp(x["log_density"]), jnp.exp(x["log_pressure"])
-    mach = speed / jnp.sqrt(at.inputs["heat_capacity_ratio"] * pressure / density)
-    return _FreeStream(density, pressure, speed, relative / speed, mach, density * speed**2 / 2)
-
-
-class _Pressures(eqx.Module):
-    distribution: NewtonianPressures | PressureTable
-
-    def __call__(self, x: State, at: At) -> Float[Array, " ports"]:
-        flow, distribution = _free_stream(x, at), self.distribution
-        coefficient = distribution(flow.direction, flow.mach, at.inputs["heat_capacity_ratio"])
-        # The symmetric root of a correlation of one half between every two ports.
-        own = x["port_residual"]
-        shared = (own + (np.sqrt(1 + own.size) - 1) * own.mean()) / np.sqrt(2)
-        impact = flow.dynamic_pressure * coefficient * (1 + distribution.uncertainty * shared)
-        return (flow.pressure + impact) * (1 + x["port_scale"]) + x["port_bias"]
-
-
-class _Load(eqx.Module):
-    """The force of equation 3 or the moment of equation 4, as `aerodynamic_loads` reports it."""
-
-    vehicle: Vehicle
-    name: str = eqx.field(static=True)
-
-    @property
-    def channels(self) -> slice:
-        return slice(0, 3) if self.name == "force" else slice(3, 6)
-
-    def per_coefficient(self, x: State, at: At) -> Array:
-        vehicle = self.vehicle
-        force = _free_stream(x, at).dynamic_pressure * vehicle.area
-        if self.name == "force":
-            return force / (1 + vehicle.mass_std / vehicle.mass * x["mass"])
-        return force * vehicle.diameter
-
-    def __call__(self, x: State, at: At) -> Float[Array, "3"]:
-        flow, vehicle = _free_stream(x, at), self.vehicle
-        coefficients = vehicle.aerodynamics(
-            flow.direction,
-            flow.mach,
-            jnp.asarray(vehicle.centre_of_mass) / vehicle.diameter,
-            jnp.concatenate([x["aero"], x["other_aero"]]),
-            x["aero_residual"],
-        )
-        return self.per_coefficient(x, at) * coefficients[self.channels]
-
-
-class _LoadNoise(eqx.Module):
-    load: _Load
-
-    def __call__(self, x: State, at: At) -> Float[Array, "3"]:
-        scatter = getattr(self.load.vehicle.aerodynamics, f"{self.load.name}_scatter")
-        sensed = at.inputs["load_std"][self.load.channels]
-        return jnp.hypot(sensed, scatter * self.load.per_coefficient(x, at))
-
-
-def _prior_profile(x: State, at: At) -> Float[Array, "5"]:
-    """The atmosphere at the navigated altitude, which is where the prior was looked up."""
-    inverse_height = at.inputs["gravity"] * jnp.exp(x["log_density"] - x["log_pressure"])
-    logs = jnp.stack([x["log_density"], x["log_pressure"]])
-    return jnp.concatenate([logs + inverse_height * _navigation_error(x, at)[0], x["wind"]])
-
-
-def _prior_profile_std(x: State, at: At) -> Float[Array, "5"]:
-    return at.inputs["profile_std"]
-
-
-def _prior_pressure(x: State, at: At) -> Array:
-    return _prior_profile(x, at)[1]

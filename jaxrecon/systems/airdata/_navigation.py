@@ -27,9 +27,9 @@ class Navigation(eqx.Module):
     """Karlgaard's navigation state (equation 2) at each of the filter's times.
 
     Attributes:
-        state: columns in the order of `NAVIGATION_NAMES`. Latitude is planetocentric, velocity is
-            relative to the turning planet, and yaw, pitch and roll, in that order, turn local
-            north, east and down into the body axes.
+        state: radius, planetocentric latitude and longitude; velocity north, east and down,
+            relative to the turning planet; and roll, pitch and yaw. Yaw, then pitch, then roll
+            turn local north, east and down into the body axes.
         cov: the state's covariance. The error is taken to be one draw for the whole flight, which
             grows and turns with the covariance's square root.
     """

@@ -90,7 +90,7 @@ class Ports(eqx.Module):
             flight, with half of its variance shared by all ports.
         noise: of one reading.
         full_scale: a reading within 0.5% of this, or above it, is saturated and is not used.
-        bias, scale: the errors at the first time, in pascals and as a fraction.
+        bias_std, scale_std: of the errors at the first time, in pascals and as a fraction.
         bias_drift, scale_drift: how far each wanders in 200 s, as a random walk.
     """
 
@@ -98,9 +98,9 @@ class Ports(eqx.Module):
     distribution: NewtonianPressures | PressureTable
     noise: PerPort
     full_scale: PerPort = np.inf
-    bias: PerPort = 1 / 3
+    bias_std: PerPort = 1 / 3
     bias_drift: PerPort = 25 / 3
-    scale: PerPort = 1e-3 / 3
+    scale_std: PerPort = 1e-3 / 3
     scale_drift: PerPort = 1e-4 / 3
 
     def __check_init__(self) -> None:
@@ -111,7 +111,7 @@ class Ports(eqx.Module):
             modelled = {np.size(self.distribution.cone), np.size(self.distribution.clock)}
         if modelled != {count}:
             raise ValueError(f"{count} ports are named, but the distribution has {modelled}")
-        for field in ("noise", "full_scale", "bias", "bias_drift", "scale", "scale_drift"):
+        for field in ("noise", "full_scale", "bias_std", "bias_drift", "scale_std", "scale_drift"):
             if np.shape(getattr(self, field)) not in ((), (count,)):
                 raise ValueError(f"{field} must be one number, or one for each of {count} ports")
 

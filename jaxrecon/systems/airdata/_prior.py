@@ -21,7 +21,8 @@ class PriorAtmosphere(eqx.Module):
         temperature_std, pressure_std: relative sigmas.
         wind_std: north, east and down.
         correlation_height, correlation_distance: how far the vehicle must descend, or fly level,
-            for the errors' correlation to fall to 1/e.
+            for the errors' correlation to fall to 1/e. The pressure's error wanders over the
+            distance too; make that infinite for air that changes with altitude alone.
         correlated: False gives Karlgaard's form (equations 5 and 7), in which temperature and
             wind are random walks and the profiles are a fresh measurement at every step. That
             counts one error many times, so its sigmas are too small.

@@ -12,15 +12,18 @@ from jaxtyping import Array
 from jaxrecon.estimation import EKF, Cause, Estimate, filter, smooth
 from jaxrecon.estimation._status import raise_failure
 from jaxrecon.model import Data
+from jaxrecon.model._arrays import check_precision
 from jaxrecon.model._data import rows
 from jaxrecon.model._free import resolve
 from jaxrecon.studies import Trial
 from jaxrecon.systems.airdata._database import AERO_PARAMETERS
 from jaxrecon.systems.airdata._faults import Faults, screen, without_ports
-from jaxrecon.systems.airdata._model import Method, Record, Setup, air_data, as_arrays, build
+from jaxrecon.systems.airdata._model import Method, Record, Setup, as_arrays, build
+from jaxrecon.systems.airdata._sensors import UNITS, air_data
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
 ITERATED = EKF(iterations=2)
 SCORED = {  # what a Monte Carlo run is judged on, and in what unit
@@ -37,7 +40,8 @@ class Reconstruction(eqx.Module):
     Attributes:
         mean, std: histories under the names of `air_data`.
         estimate: the smoother's own result, with the sensor errors and the innovations.
-        faults: what the screening of the ports found; None for `sads`.
+        faults: the ports that are `excluded`, the `time` of each alarm, and whether a misfit is
+            left `unexplained`; None for `sads`.
         fitted_pressures: what each port should have read, excluded or not; None for `sads`.
     """
 
@@ -62,6 +66,22 @@ class Reconstruction(eqx.Module):
         )
         return Trial(mean, std, true, ok=self.estimate.status.ok)
 
+    def to_xarray(self) -> "xr.Dataset":
+        """Each history and its `_std` against time, in SI units and radians."""
+        import xarray as xr
+
+        time = np.asarray(self.estimate.time)
+        variables = {
+            name + suffix: ("time", np.asarray(histories[name]), {"units": unit})
+            for name, unit in UNITS.items()
+            for suffix, histories in (("", self.mean), ("_std", self.std))
+        }
+        return xr.Dataset(variables, {"time": ("time", time, {"units": "s"})})
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A column for each history and for its `_std`, indexed by time."""
+        return self.to_xarray().to_dataframe()
+
     def aero_parameters(self) -> "pd.DataFrame":
         """Karlgaard's Table 2: each is 0 +/- 1 (three sigma) beforehand. Only `hybrid` moves it."""
         import pandas as pd
@@ -77,8 +97,9 @@ class Reconstruction(eqx.Module):
     def __repr__(self) -> str:
         if self.estimate.status.traced:
             return f"Reconstruction of {', '.join(self.mean)}"
-        lines = [f"Air data at {self.estimate.time.size} times. Median sigmas, in SI units:"]
-        lines += [f"  {name:<18}{np.median(std):.3g}" for name, std in self.std.items()]
+        lines = [f"Air data at {self.estimate.time.size} times. Median sigmas:"]
+        for name, unit in UNITS.items():
+            lines.append(f"  {name:<18}{np.median(self.std[name]):.3g} {unit}".removesuffix(" 1"))
         if self.faults is not None and self.faults.excluded.any():
             lines.append(f"Excluded pressure columns: {np.flatnonzero(self.faults.excluded)}")
         if self.faults is not None and self.faults.unexplained:
@@ -94,6 +115,7 @@ def reconstruct(
     It compiles itself, and works under `jit`. With `throw=False`, or under `jit`, a numerical
     failure is left in `estimate.status`.
     """
+    check_precision((setup, record), "the setup or the record")
     result = _reconstruct(as_arrays(setup), record, method)
     if throw:
         raise_failure(result.estimate.status)

@@ -219,10 +219,8 @@ def _read_ports(
         strides = steps[1:] * after_200_s / math.sqrt(200 * _PRESSURE_RATE)
         return jnp.cumsum(jnp.vstack([start * steps[0], strides]), axis=0)
 
-    bias, scale = (
-        walk(bias, ports.bias, ports.bias_drift),
-        walk(scale, ports.scale, ports.scale_drift),
-    )
+    bias = walk(bias, ports.bias_std, ports.bias_drift)
+    scale = walk(scale, ports.scale_std, ports.scale_drift)
     readings = jnp.minimum(exact * (1 + scale) + bias + ports.noise * noise, ports.full_scale)
     return readings, {"port_bias": bias, "port_scale": scale}
 

@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from scipy.interpolate import BSpline, make_interp_spline
 
+from jaxrecon.model._arrays import as_floats
+
 
 class Spline(eqx.Module):
     """A tensor-product cubic spline through a grid of vectors, constant beyond the grid's ends.
@@ -33,7 +35,7 @@ class Spline(eqx.Module):
             breaks.append(jnp.asarray(np.unique(fit.t)))
             bases.append(jnp.asarray(_pieces(fit.t, degree)))
         self.breaks, self.bases = tuple(breaks), tuple(bases)
-        self.coefficients = jnp.asarray(coefficients)
+        self.coefficients = as_floats(coefficients, "A table")
 
     def __call__(self, *point: ArrayLike) -> Float[Array, " channels"]:
         corner, weights = [], []
@@ -48,7 +50,7 @@ class Spline(eqx.Module):
         sizes = [weight.size for weight in weights] + [self.coefficients.shape[-1]]
         block = jax.lax.dynamic_slice(self.coefficients, [*corner, 0], sizes)
         for weight in weights:
-            block = jnp.tensordot(weight, block, 1)
+            block = sum(share * layer for share, layer in zip(weight, block, strict=True))
         return block
 
 
