@@ -14,9 +14,7 @@ from jaxrecon.estimation._adapt import Adaptation
 from jaxrecon.estimation._guards import Fault
 from jaxrecon.estimation._methods import EKF, Method
 from jaxrecon.estimation._outliers import Outliers
-from jaxrecon.kernels import (
-    Covariance,
-)
+from jaxrecon.kernels import Covariance
 from jaxrecon.model import At
 from jaxrecon.model._motion import Packed
 

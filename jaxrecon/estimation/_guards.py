@@ -9,9 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from jaxrecon.estimation._status import Cause
-from jaxrecon.kernels import (
-    row_sums,
-)
+from jaxrecon.kernels import inline_products, row_sums
 
 T = TypeVar("T")
 
@@ -42,11 +40,9 @@ def only_if(
     otherwise: Callable[[T], T] = lambda zeros: zeros,
 ) -> T:
     """Skip work that is not needed: it costs time, and its NaN would reach the gradient."""
-    traced, shapes = jax.make_jaxpr(lambda: work(), return_shape=True)()
+    replay, shapes = inline_products(work)
     return lax.cond(
         needed,
-        lambda: jax.tree.unflatten(
-            jax.tree.structure(shapes), jax.core.eval_jaxpr(traced.jaxpr, traced.consts)
-        ),
+        replay,
         lambda: otherwise(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)),
     )

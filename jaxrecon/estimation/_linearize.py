@@ -9,10 +9,7 @@ from jaxrecon.estimation._forecast import Forecast
 from jaxrecon.estimation._guards import Fault, not_finite, only_if
 from jaxrecon.estimation._methods import Method
 from jaxrecon.estimation._status import Cause
-from jaxrecon.kernels import (
-    Covariance,
-    matvec,
-)
+from jaxrecon.kernels import Covariance, matvec
 from jaxrecon.model import At
 from jaxrecon.model._motion import Interval, Packed
 from jaxrecon.model._system import Channels, System

@@ -31,27 +31,30 @@ class Outliers(eqx.Module):
 class Gate(Outliers):
     """Reject a reading outside the chi-square bound that holds `probability` of the good ones.
 
-    In the likelihood, the normal density continues past the bound as an inverse square.
+    In the likelihood, the normal density continues past the bound as an inverse square. A
+    probability of one rejects nothing.
     """
 
     probability: Any
 
     def __init__(self, probability: Any = 0.999) -> None:
-        self.probability = setting(probability, "Gate probability", above=0, below=1)
+        self.probability = setting(probability, "Gate probability", above=0, maximum=1)
 
     @property
-    def bound(self) -> Float[Array, ""]:
-        return -special.ndtri((1 - self.probability) / 2)
+    def _bound(self) -> Float[Array, ""]:
+        """In sigmas. An open gate gets a finite stand-in, which keeps gradients finite."""
+        return -special.ndtri(jnp.where(self.probability < 1, 1 - self.probability, 0.5) / 2)
 
     def weight(self, residual: Channels) -> Channels:
-        return (jnp.abs(residual) <= self.bound).astype(residual.dtype)
+        return ((jnp.abs(residual) <= self._bound) | (self.probability == 1)).astype(residual.dtype)
 
     def log_density(self, residual: Channels) -> Channels:
-        bound, size = self.bound, jnp.abs(residual)
+        bound, size = self._bound, jnp.abs(residual)
         tails = 2 * bound * stats.norm.pdf(bound)
         beyond = 2 * jnp.log(jnp.maximum(size / bound, 1))
         inside = stats.norm.logpdf(jnp.minimum(size, bound))
-        return inside - beyond - jnp.log(self.probability + tails)
+        gated = inside - beyond - jnp.log(self.probability + tails)
+        return jnp.where(self.probability == 1, stats.norm.logpdf(residual), gated)
 
 
 class Huber(Outliers):

@@ -14,6 +14,7 @@ from jaxrecon.estimation._guards import Fault
 from jaxrecon.estimation._status import Cause
 from jaxrecon.estimation._step import advance, start
 from jaxrecon.kernels import (
+    as_one_kernel,
     diagonal,
     safe_reciprocal,
     safe_sqrt,
@@ -53,6 +54,12 @@ class _Progress(NamedTuple):
 
 
 def run_pass(
+    system: System, parts: Parts, record: Record, reference: Reference | None, smoothing: bool
+) -> Pass:
+    return as_one_kernel(lambda: _run_pass(system, parts, record, reference, smoothing))
+
+
+def _run_pass(
     system: System, parts: Parts, record: Record, reference: Reference | None, smoothing: bool
 ) -> Pass:
     # Recomputing a step for the gradient leaves only the carried belief to store.

@@ -16,6 +16,7 @@ def setting(
     above: float | None = None,
     minimum: float | None = None,
     below: float | None = None,
+    maximum: float | None = None,
 ) -> Any:
     stored = as_floats(value, field)
     number = resolve(stored) if not isinstance(value, int | float) else value
@@ -25,6 +26,7 @@ def setting(
         ("above", above, np.greater),
         ("at least", minimum, np.greater_equal),
         ("below", below, np.less),
+        ("at most", maximum, np.less_equal),
     ):
         if bound is not None and not np.all(holds(number, bound)):
             raise ValueError(f"{field} must be {words} {bound}; given {number}")

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -14,12 +15,7 @@ from jaxrecon.estimation._guards import Fault, not_finite, only_if
 from jaxrecon.estimation._linearize import observe, predict
 from jaxrecon.estimation._methods import Method
 from jaxrecon.estimation._status import Cause
-from jaxrecon.kernels import (
-    Covariance,
-    Link,
-    link,
-    matvec,
-)
+from jaxrecon.kernels import Covariance, Link, link, matvec
 from jaxrecon.model import At
 from jaxrecon.model._system import System
 
@@ -55,7 +51,7 @@ def advance(
         belief.started,
         lambda: predict(system, parts.method, belief, point, at),
         lambda blank: blank._replace(
-            anchor=belief.anchor, transition=jnp.eye(size, dtype=system.dtype)
+            anchor=belief.anchor, transition=jnp.asarray(np.eye(size), system.dtype)
         ),
     )
     predicted = belief.covariance.transform(prediction.transition).add(prediction.noise)
@@ -118,10 +114,12 @@ def advance(
 def _iterate(method: Method, correct_at: Callable[[Point], Correction], first: Point) -> Correction:
     """Every iteration starts from the same prediction, so a reading counts once."""
 
-    def again(point: Point, _: None) -> tuple[Point, None]:
+    def again(point: Point, _: None) -> tuple[Point, Correction]:
         corrected = correct_at(point)
-        return Point.of(method, corrected.offset, corrected.covariance), None
+        return Point.of(method, corrected.offset, corrected.covariance), corrected
 
-    if method.iterations > 1:
-        first, _ = lax.scan(again, first, length=method.iterations - 1)
-    return correct_at(first)
+    if method.iterations == 1:
+        return correct_at(first)
+    # With the last iteration in the loop too, the sensors are compiled once.
+    _, corrections = lax.scan(again, first, length=method.iterations)
+    return jax.tree.map(lambda each: each[-1], corrections)

@@ -2,7 +2,10 @@
 
 from jaxrecon.kernels._backward import Link, link, smooth_backward
 from jaxrecon.kernels._covariance import Covariance, with_derivative_of
+from jaxrecon.kernels._fusion import as_one_kernel, computed_once
+from jaxrecon.kernels._inline import inline_products
 from jaxrecon.kernels._linalg import (
+    MOST_UNROLLED_PIVOTS,
     diagonal,
     diagonal_matrix,
     gram,
@@ -19,14 +22,18 @@ from jaxrecon.kernels._linalg import (
 from jaxrecon.kernels._update import Update, condition, contradicted, log_density
 
 __all__ = [
+    "MOST_UNROLLED_PIVOTS",
     "Covariance",
     "Link",
     "Update",
+    "as_one_kernel",
+    "computed_once",
     "condition",
     "contradicted",
     "diagonal",
     "diagonal_matrix",
     "gram",
+    "inline_products",
     "invert_lower",
     "link",
     "log_density",

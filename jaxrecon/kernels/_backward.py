@@ -25,7 +25,7 @@ from jaxtyping import Array, Float
 
 from jaxrecon.kernels._covariance import Covariance, with_derivative_of
 from jaxrecon.kernels._factorise import triangularise
-from jaxrecon.kernels._linalg import gram, matmul, matvec, sandwich, widen
+from jaxrecon.kernels._linalg import factor_product, gram, matmul, matvec, sandwich, widen
 from jaxrecon.kernels._update import Update
 
 
@@ -60,7 +60,7 @@ def link(
         filtered=filtered.refactor(columns[:size]),
         shift=matvec(update.traced_gain, lax.stop_gradient(whitened)),
         slope=columns[size:],
-        scatter=gram(rest),
+        scatter=factor_product(rest, rest.T),
         transition=transition,
         jacobian=jacobian,
         gain=update.gain,

@@ -19,6 +19,7 @@ from jaxrecon.kernels._factorise import eliminate, pivoted_cholesky, square_fact
 from jaxrecon.kernels._linalg import (
     diagonal,
     diagonal_matrix,
+    factor_product,
     gram,
     invert_lower,
     lower_half,
@@ -95,7 +96,7 @@ class Covariance(NamedTuple):
         return with_derivative_of(squared_norms(self.factor), diagonal(self.matrix))
 
     def transform(self, jacobian: Float[Array, "m n"]) -> "Covariance":
-        factor = matmul(lax.stop_gradient(jacobian), self.factor)
+        factor = factor_product(jacobian, self.factor)
         return Covariance(factor, sandwich(jacobian, self.matrix))
 
     def scale(self, ratio: Float[Array, ""]) -> "Covariance":
@@ -128,7 +129,7 @@ class Covariance(NamedTuple):
 
     def refactor(self, factor: Float[Array, "n s"]) -> "Covariance":
         """Replace the factor by an equivalent one, and refresh the matrix's digits from it."""
-        return Covariance(factor, with_derivative_of(gram(factor), self.matrix))
+        return Covariance(factor, with_derivative_of(factor_product(factor, factor.T), self.matrix))
 
     def cholesky(self) -> Float[Array, "n n"]:
         """The lower triangular factor, with a derivative that is exact while the rank holds."""

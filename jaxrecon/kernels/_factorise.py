@@ -6,9 +6,11 @@ Read each row of a factor as a random variable, written in independent unit norm
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxrecon.kernels._fusion import as_one_kernel, computed_once
 from jaxrecon.kernels._linalg import (
     LONGEST_FUSED_SUM,
     MOST_UNROLLED_PIVOTS,
@@ -21,7 +23,10 @@ from jaxrecon.kernels._linalg import (
     widen,
 )
 
-_LARGEST_INLINE_ELIMINATION = 5000  # pivots times entries; beyond it libraries win
+_LARGEST_INLINE_ELIMINATION = 1_000_000  # pivots times entries; beyond it libraries win
+_MOST_PIVOTS_IN_A_STAGE = 30
+# LLVM unrolls a loop over a short row into scalar code, so a middling row is faster padded.
+_WIDEST_SCALAR_ROW, _NARROWEST_VECTOR_ROW = 24, 48
 
 Floor = Float[Array, " count"] | None
 Split = tuple[Float[Array, "n count"], Float[Array, "n-count s"]]
@@ -51,10 +56,16 @@ def eliminate(rows: Float[Array, "n r"], count: int, floor: Floor = None) -> Spl
 def triangularise(rows: Float[Array, "n r"], count: int) -> Split:
     """As `eliminate` with no floor, but the remainder may come in any columns."""
     rows = widen(rows, max(rows.shape[1], count))
-    if count * rows.size <= _LARGEST_INLINE_ELIMINATION:
+    if count * rows.size > _LARGEST_INLINE_ELIMINATION:
+        lower = jnp.linalg.qr(rows.T, mode="r").T
+        return lower[:, :count], lower[count:, count:]
+    if count <= _MOST_PIVOTS_IN_A_STAGE:
         return eliminate(rows, count)
-    lower = jnp.linalg.qr(rows.T, mode="r").T
-    return lower[:, :count], lower[count:, count:]
+    # A loop cannot shrink, so a second one leaves the finished rows behind.
+    half = count // 2
+    first, rest = triangularise(rows, half)
+    second, rest = triangularise(rest, count - half)
+    return jnp.hstack([first, jnp.pad(second, ((half, 0), (0, 0)))]), rest
 
 
 def square_factor(rows: Float[Array, "n r"]) -> Float[Array, "n n"]:
@@ -64,11 +75,11 @@ def square_factor(rows: Float[Array, "n r"]) -> Float[Array, "n n"]:
 
 
 def _reciprocal(pivot: Array, floor: Floor, index: Any) -> Array:
-    return jnp.where(pivot > (0 if floor is None else floor[index]), 1 / pivot, 0)
+    return jnp.where(pivot > (0 if floor is None else _entry(floor, index)), 1 / pivot, 0)
 
 
 def _inherit(floor: Floor, ratios: Array, index: Any) -> Floor:
-    return None if floor is None else floor + ratios[: floor.size] ** 2 * floor[index]
+    return None if floor is None else floor + ratios[: floor.size] ** 2 * _entry(floor, index)
 
 
 def _unrolled(rows: Array, count: int, floor: Floor) -> Split:
@@ -76,7 +87,7 @@ def _unrolled(rows: Array, count: int, floor: Floor) -> Split:
     for index in range(count):
         products = jnp.sum(rows * rows[:1], axis=1)
         reciprocals.append(_reciprocal(products[0], floor, index))
-        rows = rows[1:] - (products[1:] * reciprocals[-1])[:, None] * rows[:1]
+        rows = computed_once(rows[1:] - (products[1:] * reciprocals[-1])[:, None] * rows[:1])
         found.append(jnp.pad(products, (index, 0)))
         floor = _inherit(floor, found[-1] * reciprocals[-1], index)
     # Square roots wait until here, off the chain of dependent pivots.
@@ -85,23 +96,32 @@ def _unrolled(rows: Array, count: int, floor: Floor) -> Split:
 
 def _rolled(rows: Array, count: int, floor: Floor) -> tuple[Array, Array, Array]:
     """The coefficients, the new unit normals in the old columns, and what is left of each row."""
-
-    def remove(carried: tuple[Array, Floor], index: Array) -> tuple[tuple, tuple]:
-        rows, floor = carried
-        row = rows[index]
-        products = inner_products(rows, row)
-        reciprocal = _reciprocal(products[index], floor, index)
-        ratios = products * reciprocal
-        rest = rows - ratios[:, None] * row
-        return (rest, _inherit(floor, ratios, index)), (products, row, reciprocal)
-
+    width = rows.shape[1]
     if not count:
         return jnp.zeros((len(rows), 0), rows.dtype), rows[:0], rows
-    (rest, _), (products, directions, reciprocals) = lax.scan(
-        remove, (rows, floor), jnp.arange(count)
+    if width > _WIDEST_SCALAR_ROW:
+        rows = widen(rows, max(_NARROWEST_VECTOR_ROW, width + -width % 8))
+
+    def remove(carried: tuple[Array, Floor, Array], _: None) -> tuple[tuple, tuple]:
+        rows, floor, index = carried
+        row = computed_once(_entry(rows, index))
+        products = inner_products(rows, row)
+        reciprocal = _reciprocal(_entry(products, index), floor, index)
+        ratios = computed_once(products * reciprocal)
+        rest = rows - ratios[:, None] * row
+        return (rest, _inherit(floor, ratios, index), index + 1), (products, row, reciprocal)
+
+    (rest, *_), (products, directions, reciprocals) = as_one_kernel(
+        lambda: lax.scan(remove, (rows, floor, np.uint32(0)), length=count)
     )
     normalisers = jnp.sqrt(reciprocals)[:, None]
-    return jnp.tril((products * normalisers).T), directions * normalisers, rest
+    below = np.tri(len(rows), count, dtype=bool)
+    lower = jnp.where(below, (products * normalisers).T, 0)
+    return lower, directions[:, :width] * normalisers, rest[:, :width]
+
+
+def _entry(array: Array, index: Any) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
 def pivoted_cholesky(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:

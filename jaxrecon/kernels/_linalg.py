@@ -5,22 +5,49 @@ a library matrix product. Small sizes are therefore spelled out as broadcasts an
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from itertools import groupby
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-_LARGEST_INLINE_PRODUCT = 3000  # multiplications; beyond it the library's product wins
+from jaxrecon.kernels._fusion import SMALLEST_LIBRARY_SUM, as_one_kernel, computed_once, on_cpu
+
+_VECTORISED_PRODUCTS = range(1000, 50_000)  # multiplications; beyond them the library wins
+_MOST_UNROLLED_TERMS = 20
 LONGEST_FUSED_SUM = 32  # XLA splits a longer sum into slow windows
 MOST_UNROLLED_PIVOTS = 8  # unrolling lets the work shrink, at a price in compilation time
 
 
+def is_inline(entries: int, length: int) -> bool:
+    """Whether to spell out a product that has so many entries, each a sum of this length."""
+    return entries * length < SMALLEST_LIBRARY_SUM
+
+
 def matmul(left: Float[Array, "i k"], right: Float[Array, "k j"]) -> Float[Array, "i j"]:
-    if left.size * right.shape[1] > _LARGEST_INLINE_PRODUCT:
+    if not is_inline(len(left) * right.shape[1], len(right)):
         # A GPU would otherwise round float32 operands to ten bits.
         return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
     return jnp.sum(left[:, :, None] * right[None, :, :], axis=1)
+
+
+def factor_product(left: Float[Array, "i k"], right: Float[Array, "k j"]) -> Float[Array, "i j"]:
+    """As `matmul`, with no derivative, which allows spellings that XLA vectorises in the loop."""
+    left, right = lax.stop_gradient((left, right))
+    if not (on_cpu() and left.size * right.shape[1] in _VECTORISED_PRODUCTS):
+        return matmul(left, right)
+    left, right = computed_once((left, right))
+    if len(right) > _MOST_UNROLLED_TERMS:
+        return as_one_kernel(lambda: lax.map(lambda row: row @ right, left))
+    return computed_once(_sum_of_outer_products(left, right))
+
+
+@jax.jit
+def _sum_of_outer_products(left: Array, right: Array) -> Array:
+    return reduce(jnp.add, (left[:, k : k + 1] * right[k : k + 1] for k in range(len(right))))
 
 
 def matvec(matrix: Float[Array, "i j"], vector: Float[Array, " j"]) -> Float[Array, " i"]:
@@ -29,7 +56,7 @@ def matvec(matrix: Float[Array, "i j"], vector: Float[Array, " j"]) -> Float[Arr
     return jnp.sum(matrix * vector[None, :], axis=1)
 
 
-def inner_products(rows: Float[Array, "i j"], vector: Float[Array, " j"]) -> Float[Array, " i"]:
+def inner_products(rows: Float[Array, "i j"], vector: Float[ArrayLike, " j"]) -> Float[Array, " i"]:
     """As `matvec`, for long rows: it does not fuse, but XLA gives it a tiled loop of its own."""
     return jnp.matmul(rows, vector, precision=lax.Precision.HIGHEST)
 
@@ -50,16 +77,16 @@ def squared_norms(rows: Float[Array, "n r"]) -> Float[Array, " n"]:
 def row_sums(matrix: Float[Array, "n r"]) -> Float[Array, " n"]:
     if matrix.shape[1] <= LONGEST_FUSED_SUM:
         return jnp.sum(matrix, axis=1)
-    return inner_products(matrix, jnp.ones(matrix.shape[1], matrix.dtype))
+    return inner_products(matrix, np.ones(matrix.shape[1], matrix.dtype))
 
 
 def diagonal(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
     """As `jnp.diagonal`, without its gather."""
-    return jnp.sum(jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), matrix, 0), axis=-1)
+    return jnp.sum(jnp.where(np.eye(matrix.shape[-1], dtype=bool), matrix, 0), axis=-1)
 
 
 def diagonal_matrix(entries: Float[Array, " n"]) -> Float[Array, "n n"]:
-    return jnp.where(jnp.eye(entries.size, dtype=bool), entries[:, None], 0)
+    return jnp.where(np.eye(entries.size, dtype=bool), entries[:, None], 0)
 
 
 def safe_sqrt(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -97,23 +124,24 @@ def invert_lower(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
     def substitute(rest: Array, column: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         index, entries, reciprocal = column
-        row = rest[index] * reciprocal
+        row = computed_once(rest[index] * reciprocal)
         return rest - entries[:, None] * row, row
 
-    start = jnp.eye(size, dtype=lower.dtype)
+    start = jnp.asarray(np.eye(size), lower.dtype)
     if size <= MOST_UNROLLED_PIVOTS:
         # Each column's entries under the diagonal, over its pivot, leave the rows above alone.
-        multipliers = jnp.tril(lower * reciprocals, -1)
+        multipliers = jnp.where(np.tri(size, k=-1, dtype=bool), lower * reciprocals, 0)
         for index in range(size - 1):
             start = start - multipliers[:, index : index + 1] * start[index : index + 1]
-        return start * reciprocals[:, None]
-    return lax.scan(substitute, start, (jnp.arange(size), lower.T, reciprocals))[1]
+        return computed_once(start * reciprocals[:, None])
+    columns = np.arange(size, dtype=np.uint32), lower.T, reciprocals
+    return as_one_kernel(lambda: lax.scan(substitute, start, columns)[1])
 
 
 def lower_half(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower triangle with its diagonal halved, as in the derivative of a Cholesky factor."""
     size = matrix.shape[0]
-    return matrix * (jnp.tri(size, dtype=matrix.dtype) - jnp.eye(size, dtype=matrix.dtype) / 2)
+    return matrix * (np.tri(size) - np.eye(size) / 2).astype(matrix.dtype)
 
 
 def rounding(array: Array) -> ArrayLike:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -21,7 +22,7 @@ from jaxrecon.kernels._covariance import Covariance, keeping_rule, with_derivati
 from jaxrecon.kernels._factorise import eliminate
 from jaxrecon.kernels._linalg import (
     diagonal,
-    gram,
+    factor_product,
     invert_lower,
     lower_half,
     matmul,
@@ -52,10 +53,10 @@ def condition(
     """Condition a state on readings `jacobian @ state + noise`."""
     channels, size = jacobian.shape
     slope = lax.stop_gradient(jacobian)
-    readings = jnp.hstack([matmul(slope, prior.factor), noise.factor])
+    readings = jnp.hstack([factor_product(slope, prior.factor), noise.factor])
     width = readings.shape[1]
     joint = jnp.vstack(
-        [readings, widen(prior.factor, width), jnp.eye(traced, width, dtype=slope.dtype)]
+        [readings, widen(prior.factor, width), np.eye(traced, width, dtype=slope.dtype)]
     )
 
     # A noiseless channel leaves rounding where zeros belong, and a later one would divide by it.
@@ -68,14 +69,15 @@ def condition(
 
     innovation_factor, white_gain = columns[:channels], columns[channels : channels + size]
     whitener = invert_lower(innovation_factor)
-    values = matmul(white_gain, whitener), whitener, gram(factor)
+    values = factor_product(white_gain, whitener), whitener, factor_product(factor, factor.T)
     gain, whitener, matrix = _differentiable(values, prior.matrix, jacobian, noise.matrix)
     return Update(
         gain=gain,
         whitener=whitener,
         posterior=Covariance(factor, matrix),
         reduction=Covariance(
-            white_gain, with_derivative_of(gram(white_gain), prior.matrix - matrix)
+            white_gain,
+            with_derivative_of(factor_product(white_gain, white_gain.T), prior.matrix - matrix),
         ),
         innovation_factor=innovation_factor,
         noisy=noise_variances > 0,
@@ -117,7 +119,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     gain, whitener, posterior = values = keeping_rule(_differentiable, *primals)
     _, prior, jacobian, _ = primals
     _, d_prior, d_jacobian, d_noise = tangents
-    kept = jnp.eye(prior.shape[0], dtype=prior.dtype) - matmul(gain, jacobian)
+    kept = np.eye(prior.shape[0], dtype=prior.dtype) - matmul(gain, jacobian)
     white_jacobian = matmul(whitener, jacobian)
 
     kept_d_prior = matmul(kept, d_prior)

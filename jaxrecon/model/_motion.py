@@ -9,7 +9,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxrecon.kernels import Covariance, diagonal_matrix, matvec, safe_sqrt, take_rows
+from jaxrecon.kernels import (
+    Covariance,
+    computed_once,
+    diagonal_matrix,
+    matvec,
+    safe_sqrt,
+    take_rows,
+)
 from jaxrecon.model._data import At
 from jaxrecon.model._layout import Layout
 from jaxrecon.model._model import Continuous, Discrete
@@ -212,9 +219,10 @@ def value_and_jacobian(
     point: Float[Array, " n"],
 ) -> tuple[Array, Float[Array, "m n"]]:
     """The function's value, and its derivative in the tangent space there."""
+    value, linear = jax.linearize(function, point)
+    value, linear = computed_once((value, linear))
 
-    def along(direction: Array) -> tuple[Array, Array]:
-        value, change = jax.jvp(function, (point,), (direction,))
-        return value, jax.jvp(lambda moved: minus(moved, value), (value,), (change,))[1]
+    def along(direction: Array) -> Array:
+        return jax.jvp(lambda moved: minus(moved, value), (value,), (linear(direction),))[1]
 
-    return jax.vmap(along, out_axes=(None, 1))(jnp.eye(point.size, dtype=point.dtype))
+    return value, jax.vmap(along, in_axes=1, out_axes=1)(np.eye(point.size, dtype=point.dtype))

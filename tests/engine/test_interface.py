@@ -151,7 +151,7 @@ MISTAKES = {
     "not decrease; row 2": lambda: rc.Data([0, 2, 1], {}),
     "row 1 is infinite": lambda: rc.Data([0, 1], {"y": [0, np.inf]}),
     r"readings.y: expected shape \(2, ...\)": lambda: rc.Data([0, 1], {"y": [1.0]}),
-    "probability must be below 1": lambda: rc.Gate(99),
+    "probability must be at most 1": lambda: rc.Gate(99),
     "iterations must be a whole number": lambda: rc.EKF(iterations=0),
 }
 

@@ -22,8 +22,13 @@ def assert_close(actual, expected):
 
 @pytest.mark.parametrize(
     ("method", "size", "channels"),
-    [(rc.EKF(), 4, 3), (rc.EKF(), 20, 11), (rc.Unscented(alpha=0.5, iterations=2), 4, 3)],
-    ids=["small", "large", "unscented"],
+    [
+        (rc.EKF(), 4, 3),
+        (rc.EKF(), 16, 5),
+        (rc.EKF(), 33, 11),
+        (rc.Unscented(alpha=0.5, iterations=2), 4, 3),
+    ],
+    ids=["small", "medium", "large", "unscented"],
 )
 @few
 @seeds
