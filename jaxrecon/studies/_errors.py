@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxrecon.estimation import Estimate
+from jaxrecon.kernels import MOST_UNROLLED_PIVOTS, computed_once
 from jaxrecon.model import Quaternion
 from jaxrecon.model._arrays import is_array_like
 from jaxrecon.model._layout import Leaf, path_name, unknown_name
@@ -61,22 +62,31 @@ def normalized_error_squared(
 ) -> tuple[Float[Array, " steps"], Int[Array, " steps"]]:
     """The NEES, and its degrees of freedom: the directions that have any uncertainty."""
     rows = np.concatenate([found.rows for found in errors.values()])
-    error = jnp.hstack([found.error.reshape(len(cov), -1) for found in errors.values()]).T
+    error = jnp.hstack([found.error.reshape(len(cov), -1) for found in errors.values()])
+    cov = cov if len(rows) == cov.shape[1] else cov[:, rows][:, :, rows]
     # With the steps last, each operation of the elimination runs along them.
-    cov = jnp.moveaxis(cov, 0, -1)
-    cov = cov if len(rows) == len(cov) else cov[rows][:, rows]
-    floors = jnp.finfo(cov.dtype).eps ** 0.5 * jnp.diagonal(cov).T
+    cov, error = computed_once((jnp.moveaxis(cov, 0, -1), error.T))
+    floors = jnp.finfo(cov.dtype).eps ** 0.5 * jnp.stack([cov[i, i] for i in range(len(cov))])
 
-    def eliminate(carried: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], tuple]:
-        cov, error = carried
-        counted = (cov[row, row] > floors[row]) & ~jnp.isnan(error[row])
+    def eliminate(cov: Array, error: Array, row: Any, floor: Array, keep: slice) -> tuple:
+        counted = (cov[row, row] > floor) & ~jnp.isnan(error[row])
         precision = jnp.where(counted, 1 / cov[row, row], 0)
-        gain, seen = cov[row] * precision, jnp.where(counted, error[row], 0)
-        rest = cov - gain[:, None] * cov[row], error - gain * seen
+        column, seen = cov[row, keep], jnp.where(counted, error[row], 0)
+        gain, column, seen = computed_once((column * precision, column, seen))
+        rest = cov[keep, keep] - gain[:, None] * column, error[keep] - gain * seen
         return rest, (seen**2 * precision, counted)
 
-    _, (squares, counted) = jax.lax.scan(eliminate, (cov, error), jnp.arange(len(rows)))
-    return squares.sum(axis=0), counted.sum(axis=0)
+    if len(rows) > MOST_UNROLLED_PIVOTS:
+        pivots = jnp.arange(len(rows)), floors
+        _, (squares, counted) = jax.lax.scan(
+            lambda rest, pivot: eliminate(*rest, *pivot, slice(None)), (cov, error), pivots
+        )
+        return squares.sum(axis=0), counted.sum(axis=0)
+    total, count = jnp.zeros(error.shape[1], cov.dtype), jnp.zeros(error.shape[1], int)
+    for floor in floors:
+        (cov, error), (square, counted) = eliminate(cov, error, 0, floor, slice(1, None))
+        total, count = total + square, count + counted
+    return total, count
 
 
 def _difference(leaf: Leaf, mean: Array, true: Array) -> Array:

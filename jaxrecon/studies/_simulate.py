@@ -8,7 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from jaxrecon.kernels import Covariance, invert_lower, matvec, with_derivative_of
+from jaxrecon.kernels import (
+    Covariance,
+    as_one_kernel,
+    computed_once,
+    inline_products,
+    invert_lower,
+    matvec,
+    with_derivative_of,
+)
 from jaxrecon.model import At, Data, Model
 from jaxrecon.model._arrays import check_precision, working_dtype
 from jaxrecon.model._data import rows
@@ -68,7 +76,7 @@ def _simulate(model: Model, template: Data, key: PRNGKeyArray) -> Simulation:
         shape = jax.eval_shape(noise)
         width = shape.factor.shape[1] if shape else 0
         # XLA vectorises along the last axis only, so a flat draw is three times as fast.
-        flat = jax.lax.optimization_barrier(jax.random.normal(key, (steps * width,), dtype))
+        flat = computed_once(jax.random.normal(key, (steps * width,), dtype))
         return flat.reshape(steps, width)
 
     prior = prior_covariance(model.prior, system.state, dtype)
@@ -82,13 +90,14 @@ def _simulate(model: Model, template: Data, key: PRNGKeyArray) -> Simulation:
         )
 
     def step(state: Array, row: tuple[Interval, Array]) -> tuple[Array, Array]:
-        moved, noise = move(state, row[0])
+        replay, _ = inline_products(lambda: move(state, row[0]))
+        moved, noise = replay()
         kick = jnp.zeros(system.state.size, dtype) if noise is None else _draw(noise, row[1])
         return system.state.plus(moved, kick), state
 
     following = jax.tree.map(lambda c: jnp.concatenate([c[1:], c[-1:]]), template.inputs)
     kicks = normals(process_key, lambda: move(start, Interval(first, first.inputs))[1])
-    _, states = jax.lax.scan(step, start, (Interval(ats, following), kicks))
+    _, states = as_one_kernel(lambda: jax.lax.scan(step, start, (Interval(ats, following), kicks)))
 
     readings = {}
     for index, sensor in enumerate(system.sensors):

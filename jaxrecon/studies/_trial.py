@@ -8,6 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
+from jaxrecon.kernels import computed_once, row_sums
+
 # The half-width of a Gaussian's central 95%, in standard deviations.
 BAND = 1.959963984540054
 
@@ -64,8 +66,9 @@ def tally(outcome: Trial | Mapping[str, Trial]) -> tuple[dict[Key, Array], dict[
         for name, term in terms.items():
             pointwise = jnp.where(ok, jnp.stack(term), 0)
             # Entries of one run are correlated, so intervals come from the spread of whole runs.
-            whole = pointwise.reshape(len(term), -1).sum(axis=1)
-            sums["pointwise", label, name] = pointwise
+            whole = row_sums(pointwise)
+            shape = jnp.shape(trial.estimate[name])
+            sums["pointwise", label, name] = pointwise.reshape(len(term), *shape)
             sums["pooled", label, name] = jnp.outer(whole, whole)
             count, square = Terms(*whole).count, Terms(*whole).error2
             mean_square = square / jnp.maximum(count, 1)
@@ -104,6 +107,8 @@ def _terms(name: str, trial: Trial) -> Terms:
     estimate = jnp.asarray(trial.estimate[name], float)
     truth = _shaped_like(estimate, trial.truth[name], f"truth[{name!r}]")
     std = _shaped_like(estimate, trial.std.get(name, jnp.nan), f"std[{name!r}]")
+    # XLA vectorises along the last axis only.
+    estimate, truth, std = computed_once((estimate.ravel(), truth.ravel(), std.ravel()))
 
     scored = ~jnp.isnan(estimate) & ~jnp.isnan(truth)
     error = jnp.where(scored, estimate - truth, 0)
