@@ -32,7 +32,7 @@ class World(eqx.Module):
     faults: dict
 
     def __init__(self, errors="white", breakpoints=True, **faults):
-        self.track = th.explorer_pass(errors)
+        self.track = th.explorer_pass(errors=errors)
         self.density_on_track = th.explorer_density(self.track.altitude, breakpoints=breakpoints)
         self.density = th.explorer_density(ALTITUDE, breakpoints=breakpoints)
         defaults = {"dropped": 0.0, "biased": 0.0, "noise_scale": 1.0, "variability": 0.0}

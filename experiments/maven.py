@@ -32,7 +32,7 @@ slope = "0.5 +/- 2 K/km"
 [readings]
 legs = "separate"
 every = 5  # the densities come each second, but change about every fifth
-density_calibration = "10 %"  # the label's figure for deep dips
+density_scale_uncertainty = "10 %"  # the label's figure for deep dips
 
 [readings.file]
 path = '{label}'

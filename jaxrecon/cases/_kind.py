@@ -13,7 +13,6 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxrecon.io import InputError
-from jaxrecon.io._results import make_table as make_table
 from jaxrecon.io._sheet import split_heading
 from jaxrecon.io._units import column_name
 from jaxrecon.report._page import Chart

@@ -92,8 +92,8 @@ def plot_band(
 def plot_column(
     table: xr.Dataset,
     name: str,
-    against: str | None = None,
     *,
+    against: str | None = None,
     ax: Axes | None = None,
     label: str | None = None,
     color: str | None = None,

@@ -82,7 +82,7 @@ def test_densities_give_the_same_profile_as_accelerations(example, baseline, edi
     text = example.read_text()
     changes = {
         text[text.index("[vehicle]") : text.index("[readings]")]: "",
-        text[text.index("speed_noise") :]: f"density_calibration = {np.sqrt(0.0051)}",
+        text[text.index("speed_noise") :]: f"density_scale_uncertainty = {np.sqrt(0.0051)}",
     }
     table = reconstruct(edited(to_density, changes)).table
     for column in ("density_kg_m3", "density_kg_m3_std"):
@@ -117,6 +117,13 @@ def test_three_axes_are_combined(edited):
     scalar, vector = only_pass(edited()), only_pass(edited(spread))
     assert vector.axes == 3
     np.testing.assert_allclose(vector.reading, np.abs(scalar.reading))
+
+
+def test_a_known_bias_is_subtracted_and_its_sigma_kept(edited):
+    stated = {"speed_noise": 'acceleration_bias = "2e-3 +/- 1e-5 m/s^2"\nspeed_noise'}
+    plain, biased = only_pass(edited()), only_pass(edited(scaled(ACCELERATION, 1, 2e-3), stated))
+    np.testing.assert_allclose(biased.reading, plain.reading, atol=1e-15)
+    np.testing.assert_allclose(biased.bias_std, 1e-5)
 
 
 def test_a_column_replaces_a_vehicle_value_and_keeps_its_relative_sigma(edited):

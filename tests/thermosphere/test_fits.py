@@ -1,6 +1,7 @@
 """The estimators, against the paper's equations, a batch optimiser and simulated truth."""
 
 import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -12,15 +13,19 @@ from jaxrecon.systems.thermosphere._model import fitted, with_nuisances
 PRIOR = th.explorer_prior()
 ALTITUDE = 1e3 * np.arange(130, 201)
 TRUTH = th.explorer_density(ALTITUDE)
-WHITE, CONSTANT = th.explorer_pass("white"), th.explorer_pass("constant")
+WHITE, CONSTANT = th.explorer_pass(errors="white"), th.explorer_pass()
 ON_TRACK = th.explorer_density(WHITE.altitude)
 RUNS = 60
+KEYS = jax.random.split(jax.random.key(3), RUNS)
 
 
-@jax.jit
 def draws(track):
-    keys = jax.random.split(jax.random.key(3), RUNS)
-    return jax.vmap(lambda key: th.simulate_pass(key, track, ON_TRACK))(keys)
+    return th.stack_passes([th.simulate_pass(key, track, ON_TRACK) for key in KEYS])
+
+
+@functools.cache
+def white():
+    return draws(WHITE)
 
 
 def first(passes):
@@ -48,7 +53,7 @@ def gradient(function, point):
 
 
 def test_the_filter_is_equation_41_with_the_clamp():
-    one = jax.tree.map(np.asarray, first(draws(WHITE)))
+    one = jax.tree.map(np.asarray, first(white()))
     x, cov = np.array([1.9e-6, 260, 13e-3]), np.diag([1.9e-6, 100, 3e-3]) ** 2
     variance, beta = 1e-7, 1e-14
     for reading, *y in zip(one.reading, one.altitude, one.speed, one.drag_factor, strict=True):
@@ -64,7 +69,7 @@ def test_the_filter_is_equation_41_with_the_clamp():
         gain = cov @ by_x / (known + variance)
         x, cov = x + gain * residual, cov - np.outer(gain, cov @ by_x)
 
-    fit = th.fit_argentiero(PRIOR, draws(WHITE))[0]
+    fit = th.fit_argentiero(PRIOR, white())[0]
     names = ("density", "temperature", "slope")
     np.testing.assert_allclose([fit.estimate.mean[name][-1] for name in names], x, rtol=1e-7)
     np.testing.assert_allclose(
@@ -75,8 +80,8 @@ def test_the_filter_is_equation_41_with_the_clamp():
 
 
 def test_the_whole_pass_beats_the_filter_and_is_honest():
-    error, coverage = score(th.fit_whole_pass(PRIOR, draws(WHITE)))
-    filter_error, _ = score(th.fit_argentiero(PRIOR, draws(WHITE)))
+    error, coverage = score(th.fit_whole_pass(PRIOR, white()))
+    filter_error, _ = score(th.fit_argentiero(PRIOR, white()))
     assert error < 0.02 < filter_error < 0.035
     assert 0.9 < coverage < 0.99
 
@@ -89,7 +94,7 @@ def test_constant_vehicle_errors_need_the_constant_model():
 
 
 def test_dropouts_cost_accuracy_and_not_honesty():
-    passes = draws(WHITE)
+    passes = white()
     lost = np.random.default_rng(0).random(passes.reading.shape) < 0.2
     lost[:, 80:100] = True  # the perigee itself
     gappy = dataclasses.replace(passes, reading=np.where(lost, np.nan, passes.reading))
@@ -99,7 +104,7 @@ def test_dropouts_cost_accuracy_and_not_honesty():
 
 
 def test_biased_readings_are_rejected_or_down_weighted():
-    passes = draws(WHITE)
+    passes = white()
     bad = np.random.default_rng(1).random(passes.reading.shape) < 0.03
     spoilt = dataclasses.replace(passes, reading=passes.reading + 5e-3 * bad)
     fit = th.fit_whole_pass(PRIOR, spoilt)
@@ -114,7 +119,8 @@ def test_biased_readings_are_rejected_or_down_weighted():
 
 def test_a_declared_offset_in_every_reading_is_found():
     passes = draws(dataclasses.replace(WHITE, bias_std=WHITE.bias_std + 5e-4))
-    undeclared = dataclasses.replace(passes, bias_std=0 * passes.bias_std)
+    few = jax.tree.map(lambda column: column[:10], passes)  # these use up every relinearisation
+    undeclared = dataclasses.replace(few, bias_std=0 * few.bias_std)
     ignored = th.fit_whole_pass(PRIOR, undeclared).profile(ALTITUDE).density
     error, coverage = score(th.fit_whole_pass(PRIOR, passes))
     assert error < 0.04 and coverage > 0.85
@@ -124,7 +130,7 @@ def test_a_declared_offset_in_every_reading_is_found():
 @pytest.mark.parametrize("density", [1e-8, 5e-5])
 def test_a_prior_far_too_thin_or_too_dense_still_converges(density):
     prior = dataclasses.replace(PRIOR, density=density, density_std=4 * density)
-    assert score(th.fit_whole_pass(prior, draws(WHITE)))[0] < 0.022
+    assert score(th.fit_whole_pass(prior, white()))[0] < 0.022
 
 
 def test_three_axes_are_expected_with_the_bias_and_scatter_that_they_have():
@@ -139,7 +145,7 @@ def test_three_axes_are_expected_with_the_bias_and_scatter_that_they_have():
 
 
 def test_legs_of_unequal_length_stack_without_gaining_readings():
-    whole = first(draws(WHITE))
+    whole = first(white())
     inbound, outbound = th.split_legs(jax.tree.map(lambda column: column[:120], whole))
     assert inbound.altitude[-1] == whole.altitude.min()
     batch = th.stack_passes([inbound, outbound])
@@ -148,6 +154,29 @@ def test_legs_of_unequal_length_stack_without_gaining_readings():
         outbound.time.size,
     ]
     assert inbound.time.size + outbound.time.size == 120
+
+
+def test_the_filling_of_a_short_pass_does_not_change_its_fit():
+    one = first(white())
+    ended = dataclasses.replace(one, reading=one.reading.at[80:].set(np.nan))
+    filled = dataclasses.replace(ended, reading_std=ended.reading_std.at[80:].mul(100))
+    fits = th.fit_argentiero(PRIOR, th.stack_passes([ended, filled]))
+    np.testing.assert_allclose(*fits.profile(ALTITUDE).density, rtol=1e-12)
+
+
+def test_a_fit_prints_as_a_summary_and_converts_with_units():
+    fits = th.fit_whole_pass(PRIOR, th.stack_passes(2 * [first(white())]))
+    assert repr(fits).startswith("Fit of 2 passes of 350 readings from 13")
+    assert "status: ok\n  at 13" in repr(fits[0])
+    assert fits[0].to_xarray()["density_kg_m3_std"].attrs["units"] == "kg/m^3"
+    np.testing.assert_allclose(fits[0].to_pandas()["density_kg_m3"].loc[ALTITUDE], TRUTH, rtol=0.1)
+    with pytest.raises(ValueError, match=r"pick one as fit\[i\]"):
+        fits.to_pandas()
+
+
+def test_float64_is_never_rounded_in_silence():
+    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+        th.density_pass(1.2e8 + np.arange(3.0), np.ones(3), np.ones(3), density_std=0.1)
 
 
 def test_a_row_without_an_altitude_is_a_missing_reading():

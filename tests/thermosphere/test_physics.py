@@ -21,7 +21,7 @@ HYDROSTATIC = 9.5 * 28.96e-3 / 8.31446261815324
 
 @jax.jit
 def log_density(slope):
-    return jnp.log(th.density_profile(ALTITUDE, dataclasses.replace(PRIOR, slope=slope)) / 1.9e-6)
+    return jnp.log(dataclasses.replace(PRIOR, slope=slope).density_at(ALTITUDE) / 1.9e-6)
 
 
 @pytest.mark.parametrize("slope", [13e-3, 1e-5, -1e-3])

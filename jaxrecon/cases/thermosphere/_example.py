@@ -3,7 +3,8 @@
 import jax
 import numpy as np
 
-from jaxrecon.cases._kind import Example, make_table
+from jaxrecon.cases._kind import Example
+from jaxrecon.io._results import make_table
 from jaxrecon.systems.thermosphere import explorer_density, explorer_pass, simulate_pass
 
 _CASE = """\

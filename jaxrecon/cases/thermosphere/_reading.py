@@ -104,11 +104,11 @@ def _densities(case: ThermosphereCase, columns: Columns, check: Checks) -> Pass 
     return density_pass(
         columns["time"],
         columns["altitude"],
-        columns["density"],
+        columns["density"] - case.readings.density_bias.value,
         density_std=noise,
         altitude_std=case.readings.altitude_noise,
-        bias_std=case.readings.density_bias,
-        scale_std=case.readings.density_calibration,
+        bias_std=case.readings.density_bias.std,
+        scale_std=case.readings.density_scale_uncertainty,
     )
 
 
@@ -122,6 +122,12 @@ def _drag(case: ThermosphereCase, columns: Columns, check: Checks) -> Pass | Non
         f"needs a column acceleration, or all of {', '.join(_AXES)}. For a file of densities, "
         "remove the [vehicle] table",
     )
+    bias = case.readings.acceleration_bias
+    check(
+        scalar or not bias.value,
+        "readings.acceleration_bias",
+        'one value cannot correct three axes; correct them in the file, and write "0 +/- ..." here',
+    )
     noise = _noise(case, "acceleration_noise", columns, check)
     vehicle = _vehicle(case.vehicle, case.atmosphere.molar_mass, columns, check)
     if not readable or noise is None or vehicle is None:
@@ -130,12 +136,12 @@ def _drag(case: ThermosphereCase, columns: Columns, check: Checks) -> Pass | Non
         columns["time"],
         columns["altitude"],
         columns["speed"],
-        columns["acceleration"] if scalar else np.stack(axes, axis=1),
+        columns["acceleration"] - bias.value if scalar else np.stack(axes, axis=1),
         vehicle,
         acceleration_std=noise,
         altitude_std=case.readings.altitude_noise,
         speed_std=case.readings.speed_noise,
-        bias_std=case.readings.acceleration_bias,
+        bias_std=bias.std,
     )
 
 

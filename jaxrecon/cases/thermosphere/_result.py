@@ -8,16 +8,15 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxrecon.cases._kind import Chart, Result, make_table
+from jaxrecon.cases._kind import Chart, Result
 from jaxrecon.cases.thermosphere._schema import ThermosphereCase
 from jaxrecon.estimation import Cause, EstimationError
-from jaxrecon.report import plot_innovations
+from jaxrecon.report import plot_column, plot_innovations
 from jaxrecon.report._style import COLORS, plain
 from jaxrecon.report.thermosphere import plot_pass_density, plot_pass_residuals
 from jaxrecon.studies import diagnose
 from jaxrecon.systems.thermosphere import PassFit
 
-_KM = 1e3
 _MOST_DRAWN = 4
 _FALSE_ALARMS = 0.01  # for the case as a whole, however many passes it has
 
@@ -47,7 +46,7 @@ def make_result(
     diagnoses = {name: diagnose(one.estimate, confidence=confidence) for name, one in fits.items()}
     doubtful = [name for name, diagnosis in diagnoses.items() if not diagnosis.ok]
 
-    profiles = {name: _profile(one) for name, one in fits.items()}
+    profiles = {name: one.to_xarray() for name, one in fits.items()}
     summaries = {name: _summary(one, diagnoses[name].ok) for name, one in fits.items()}
     problems = [f"Pass {name} is left out: {_FitError(status)}" for name, status in failed.items()]
     if many and doubtful:
@@ -57,7 +56,7 @@ def make_result(
         rows = {name: pd.DataFrame([summary]) for name, summary in summaries.items()}
         tables = {"passes": _joined(rows, many)} | tables
     return Result(
-        _table(_joined(profiles, many)),
+        _table(profiles, many),
         summary={"passes": summaries} if many else summaries[names[0]],
         diagnosis=diagnoses[(doubtful or list(fits))[0]],
         problems=problems,
@@ -68,35 +67,12 @@ def make_result(
     )
 
 
-def _profile(fit: PassFit) -> pd.DataFrame:
-    """Every kilometre, from 10 km under the lowest reading to the highest."""
-    flown = np.asarray(fit.readings.altitude)[np.isfinite(fit.readings.reading)]
-    altitude = _KM * np.arange(np.floor(flown.min() / _KM) - 10, np.ceil(flown.max() / _KM) + 1)
-    # Rounding the length up lets passes of different depth share one compiled program.
-    padded = np.pad(altitude, (0, -altitude.size % 256), "edge")
-    columns = {
-        name: np.array(column)[: altitude.size]
-        for name, column in fit.profile(padded)._asdict().items()
-    }
-    for name in ("density", "temperature"):
-        unknown = ~(columns[f"{name}_std"] < columns[name])
-        columns[name][unknown] = columns[f"{name}_std"][unknown] = np.nan
-    lowest, highest = map(float, fit.sensed_range())
-    sensed = (altitude >= lowest) & (altitude <= highest)
-    return pd.DataFrame({"altitude": altitude, **columns, "extrapolated": ~sensed})
-
-
-def _table(rows: pd.DataFrame) -> xr.Dataset:
-    column = {name: np.asarray(rows[name]) for name in rows}
-    return make_table(
-        {
-            "altitude": (column["altitude"], "m"),
-            "density": (column["density"], column["density_std"], "kg/m^3"),
-            "temperature": (column["temperature"], column["temperature_std"], "K"),
-            "extrapolated": (column["extrapolated"].astype(np.int8), ""),
-            **({"pass": (column["pass"].astype(str), "")} if "pass" in column else {}),
-        }
-    )
+def _table(profiles: dict[str, xr.Dataset], many: bool) -> xr.Dataset:
+    if not many:
+        return next(iter(profiles.values()))
+    table = xr.concat(list(profiles.values()), "altitude_m")
+    names = np.repeat(list(profiles), [one.sizes["altitude_m"] for one in profiles.values()])
+    return table.assign({"pass": ("altitude_m", names, {"units": "1", "long_name": "pass"})})
 
 
 def _residuals(fit: PassFit) -> pd.DataFrame:
@@ -109,7 +85,7 @@ def _residuals(fit: PassFit) -> pd.DataFrame:
         "measured_kg_m3": np.asarray(readings.reading) / gain,
         "fitted_kg_m3": fitted / gain,
         "residual_sigmas": (np.asarray(readings.reading) - fitted) / scatter,
-        "rejected": np.asarray(fit.rejected, np.int8),
+        "rejected": fit.rejected,
     }
     return pd.DataFrame({name: np.asarray(row) for name, row in rows.items()}).dropna()
 
@@ -122,8 +98,8 @@ def _summary(fit: PassFit, ok: bool) -> dict[str, Any]:
         "rejected": int(np.sum(np.asarray(fit.rejected))),
         "lowest_altitude_m": lowest,
         "highest_sensed_altitude_m": highest,
-        "lowest_density_kg_m3": density.item(),
-        "lowest_density_kg_m3_std": density_std.item(),
+        "density_at_lowest_kg_m3": density.item(),
+        "density_at_lowest_kg_m3_std": density_std.item(),
         "innovations_ok": bool(ok),
     }
 
@@ -137,7 +113,7 @@ def _joined(frames: dict[str, pd.DataFrame], many: bool) -> pd.DataFrame:
 def _warnings(case: ThermosphereCase, fits: dict[str, PassFit]) -> list[str]:
     readings = next(iter(fits.values())).readings
     if not (np.any(readings.white_error) or np.any(readings.constant_error)):
-        key = "the vehicle's values" if case.vehicle else "readings.density_calibration"
+        key = "the vehicle's values" if case.vehicle else "readings.density_scale_uncertainty"
         return [f"The error bars omit the scale of the drag: give a sigma in {key}."]
     return []
 
@@ -161,7 +137,7 @@ def _assumptions(case: ThermosphereCase, method: str, count: int) -> list[str]:
     return notes
 
 
-def _charts(fits: dict[str, PassFit], profiles: dict[str, pd.DataFrame]) -> list[Chart]:
+def _charts(fits: dict[str, PassFit], profiles: dict[str, xr.Dataset]) -> list[Chart]:
     def overlaid(plot: Callable[..., Any]) -> Callable[[Axes], None]:
         def draw(ax: Axes) -> None:
             for (name, fit), color in zip(fits.items(), COLORS, strict=False):
@@ -172,10 +148,10 @@ def _charts(fits: dict[str, PassFit], profiles: dict[str, pd.DataFrame]) -> list
         return draw
 
     def sigma(fit: PassFit, *, ax: Axes, label: str, color: str) -> None:
-        rows = profiles[label][~profiles[label].extrapolated]
-        percent = 100 * rows.density_std / rows.density
-        ax.plot(percent, rows.altitude / _KM, color=color, label=plain(label))
-        ax.set(xlabel="Sigma of density [%]", ylabel="Altitude [km]")
+        sensed = profiles[label].where(profiles[label]["extrapolated"] == 0, drop=True)
+        plot_column(
+            sensed, "density_kg_m3", ax=ax, label=label, color=color, relative=True, vertical=True
+        )
 
     def innovations(panels: Any) -> None:
         for ax, (name, fit) in zip(np.ravel(panels), fits.items(), strict=True):

@@ -23,9 +23,10 @@ from jaxrecon.systems.thermosphere import (
     stack_passes,
     tune_passes,
 )
+from jaxrecon.systems.thermosphere._fit import LARGE_MISFIT
+from jaxrecon.systems.thermosphere._tuning import with_likeliest_waves
 
 METHODS = ("whole-pass", "argentiero")
-_WAVY_MISFIT = 1.7
 
 
 def reconstruct(case: ThermosphereCase, method: str) -> Result:
@@ -120,9 +121,9 @@ def _with_waves(case: ThermosphereCase, passes: Pass) -> tuple[Thermosphere, lis
     if "variability" in case.atmosphere.model_fields_set:
         return atmosphere, []
     misfit = np.ravel(fit_whole_pass(atmosphere, passes, throw=False).misfit())
-    if not np.mean(misfit > _WAVY_MISFIT) >= 0.5:
+    if not np.mean(misfit > LARGE_MISFIT) >= 0.5:
         return atmosphere, []
-    atmosphere = tune_passes(atmosphere, passes, noise=False, progress=False).atmosphere
+    atmosphere = with_likeliest_waves(atmosphere, passes)
     return atmosphere, [
         f"The readings scatter {np.nanmedian(misfit):.2g} times more about a smooth profile than "
         "the case allows, so the excess was taken as waves, with a variability of "

@@ -7,6 +7,7 @@ from pydantic import Field, field_validator, model_validator
 
 from jaxrecon.cases._fields import Case, Choice, Quantity, Section, TableFile, Unit
 from jaxrecon.systems.thermosphere import Thermosphere
+from jaxrecon.systems.thermosphere._atmosphere import CORRELATION_TIME, SLOPE_CHANGE_STD
 
 Altitude = Annotated[float, Unit("km", minimum=1)]
 Fraction = Annotated[float, Unit("", minimum=0, maximum=1)]
@@ -24,11 +25,11 @@ class AtmosphereSection(Section):
     temperature: Annotated[Quantity, Unit("K", above=0)]
     slope: Annotated[Quantity, Unit("K/km", minimum=-200, maximum=200)]
     breakpoints: Annotated[tuple[Altitude, ...], Field(max_length=MAX_BREAKPOINTS)] | None = None
-    slope_change: Annotated[float, Unit("K/km", minimum=0, maximum=200)] = (
-        Thermosphere.slope_change_std  # type: ignore[assignment]
+    slope_change_uncertainty: Annotated[float, Unit("K/km", minimum=0, maximum=200)] = (
+        SLOPE_CHANGE_STD
     )
     variability: Fraction = 0.0
-    correlation_time: Annotated[float, Unit("s", above=0)] = Thermosphere.correlation_time  # type: ignore[assignment]
+    correlation_time: Annotated[float, Unit("s", above=0)] = CORRELATION_TIME
 
     @model_validator(mode="after")
     def _breakpoints_rise(self) -> Self:
@@ -39,14 +40,17 @@ class AtmosphereSection(Section):
 
     def prior(self) -> Thermosphere:
         return Thermosphere(
-            self.reference_altitude,
-            self.molar_mass,
-            self.gravity,
-            *self.density,
-            *self.temperature,
-            *self.slope,
+            reference_altitude=self.reference_altitude,
+            molar_mass=self.molar_mass,
+            gravity=self.gravity,
+            density=self.density.value,
+            density_std=self.density.std,
+            temperature=self.temperature.value,
+            temperature_std=self.temperature.std,
+            slope=self.slope.value,
+            slope_std=self.slope.std,
             breakpoints=None if self.breakpoints is None else np.array(self.breakpoints),
-            slope_change_std=self.slope_change,
+            slope_change_std=self.slope_change_uncertainty,
             variability=self.variability,
             correlation_time=self.correlation_time,
         )
@@ -83,10 +87,10 @@ class ReadingsSection(Section):
     altitude_noise: Annotated[float, Unit("m", minimum=0)] = 0.0
     speed_noise: Annotated[float, Unit("m/s", minimum=0)] = 0.0
     acceleration_noise: Annotated[float, Unit("m/s^2", above=0)] | None = None
-    acceleration_bias: Annotated[float, Unit("m/s^2", minimum=0)] = 0.0
+    acceleration_bias: Annotated[Quantity, Unit("m/s^2")] = Quantity(0.0)
     density_noise: Annotated[float, Unit("kg/m^3", above=0)] | None = None
-    density_bias: Annotated[float, Unit("kg/m^3", minimum=0)] = 0.0
-    density_calibration: Fraction = 0.0
+    density_bias: Annotated[Quantity, Unit("kg/m^3")] = Quantity(0.0)
+    density_scale_uncertainty: Fraction = 0.0
     noise_scale: Annotated[float, Unit("", above=0)] = 1.0
 
     @field_validator("file", mode="before")

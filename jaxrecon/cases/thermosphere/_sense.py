@@ -9,9 +9,11 @@ import numpy as np
 
 from jaxrecon.cases._kind import Checks
 from jaxrecon.cases.thermosphere._schema import ThermosphereCase
-from jaxrecon.systems.thermosphere import Pass, Thermosphere, density_profile
+from jaxrecon.systems.thermosphere import Pass, Thermosphere
+from jaxrecon.systems.thermosphere._atmosphere import as_arrays
 
 _LEAST_READINGS = 5
+_SAMPLED = 101
 _STRONG = 4.0  # sigmas
 
 
@@ -77,12 +79,12 @@ def check_pass(case: ThermosphereCase, name: str, one: Pass, check: Checks) -> b
         f"{peak.sum()} readings at different altitudes equal the largest, as from a saturated "
         "sensor: declare that value under `missing`",
     )
-    prior, sigma = map(np.asarray, _log_prior(case.atmosphere.prior(), one.altitude))
-    misfit = np.median(
-        (np.log(np.abs(one.reading) / one.gain, where=strong, out=0 * prior) - prior)[strong]
-    )
+    # A fixed number of the strong readings, so that passes of any length share one program.
+    rows = np.flatnonzero(strong)[np.linspace(0, strong.sum() - 1, _SAMPLED).astype(int)]
+    prior, sigma = _log_prior(as_arrays(case.atmosphere.prior()), one.altitude[rows])
+    misfit = np.median(np.log(one.reading[rows] / one.gain[rows]) - np.asarray(prior))
     return unsaturated & holds(
-        abs(misfit) < max(np.log(100), 3 * np.median(sigma[strong])),
+        abs(misfit) < max(np.log(100), 3 * np.median(sigma)),
         f"the readings give 10^{misfit / np.log(10):+.1f} times this prior's density: check the "
         f"units of {what}, altitude{' and the vehicle' if case.vehicle else ''}, or move the prior",
         "atmosphere",
@@ -99,6 +101,6 @@ def _log_prior(atmosphere: Thermosphere, altitude: np.ndarray) -> tuple[jax.Arra
             name: getattr(atmosphere, name) + getattr(atmosphere, f"{name}_std") * step
             for name, step in zip(names, sigmas, strict=True)
         }
-        return jnp.log(density_profile(altitude, dataclasses.replace(atmosphere, **moved)))
+        return jnp.log(dataclasses.replace(atmosphere, **moved).density_at(altitude))
 
     return log_density(jnp.zeros(3)), jnp.linalg.norm(jax.jacfwd(log_density)(jnp.zeros(3)), axis=1)

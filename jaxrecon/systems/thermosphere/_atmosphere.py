@@ -11,6 +11,8 @@ from jaxrecon.physics.planets import GAS_CONSTANT
 
 Scalar = Float[ArrayLike, ""]
 
+SLOPE_CHANGE_STD = 2e-3
+CORRELATION_TIME = 20.0
 _BREAKPOINT_SPACING = 20e3
 _BREAKPOINTS = 9
 
@@ -28,6 +30,7 @@ class Thermosphere(eqx.Module):
         correlation_time: The time over which that departure is forgotten.
     """
 
+    _: dataclasses.KW_ONLY
     reference_altitude: Scalar
     molar_mass: Scalar
     gravity: Scalar
@@ -38,9 +41,9 @@ class Thermosphere(eqx.Module):
     slope: Scalar
     slope_std: Scalar
     breakpoints: Float[ArrayLike, " breakpoints"] | None = None
-    slope_change_std: Scalar = 2e-3
+    slope_change_std: Scalar = SLOPE_CHANGE_STD
     variability: Scalar = 0.0
-    correlation_time: Scalar = 20.0
+    correlation_time: Scalar = CORRELATION_TIME
 
     @property
     def knots(self) -> Float[Array, " breakpoints"]:
@@ -49,20 +52,17 @@ class Thermosphere(eqx.Module):
             return jnp.arange(1, _BREAKPOINTS + 1) * _BREAKPOINT_SPACING + self.reference_altitude
         return jnp.asarray(self.breakpoints, float)
 
+    def density_at(self, altitude: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """The three-parameter profile of Argentiero (1973), eq 5, at the prior's own values.
 
-def density_profile(
-    altitude: Float[ArrayLike, "..."], atmosphere: Thermosphere
-) -> Float[Array, "..."]:
-    """The three-parameter profile of Argentiero (1973), eq 5, at the atmosphere's own values.
+        The printed form is 0/0 at zero slope; this one is smooth there.
+        """
 
-    The printed form is 0/0 at zero slope; this one is smooth there.
-    """
+        def shape(height: Array) -> Array:
+            slopes = jnp.atleast_1d(self.slope)
+            return polygon(height, self, self.temperature, slopes, jnp.zeros(0))[0]
 
-    def at(height: Array) -> Array:
-        slopes = jnp.atleast_1d(atmosphere.slope)
-        return polygon(height, atmosphere, atmosphere.temperature, slopes, jnp.zeros(0))[0]
-
-    return jnp.exp(jnp.vectorize(at)(jnp.asarray(altitude, float))) * atmosphere.density
+        return jnp.exp(jnp.vectorize(shape)(jnp.asarray(altitude, float))) * self.density
 
 
 def polygon(

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.special import erf
 from jaxtyping import Array, ArrayLike, Float
@@ -11,6 +12,7 @@ from jaxrecon.physics.planets import GAS_CONSTANT
 _STRIPS = 128
 
 
+@jax.jit
 def cylinder_drag(
     angle_of_attack: ArrayLike,
     speed: ArrayLike,

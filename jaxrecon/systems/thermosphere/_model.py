@@ -64,7 +64,7 @@ def air_at(x: State, altitude: Array, atmosphere: Thermosphere) -> tuple[Array, 
 
 
 def with_nuisances(parameters: State, value: float) -> State:
-    return parameters | dict.fromkeys(_NUISANCES, jnp.asarray(value))
+    return parameters | dict.fromkeys(_NUISANCES, jnp.asarray(value, float))
 
 
 def paper_model(atmosphere: Thermosphere, axes: int) -> Model:
@@ -118,9 +118,8 @@ def fitted(x: State, atmosphere: Thermosphere, one: Pass) -> tuple[Array, Array]
     return jax.vmap(at)(_inputs(one))
 
 
-def misfit(x: State, atmosphere: Thermosphere, one: Pass) -> tuple[Array, Array]:
+def misfit(one: Pass, mean: Array, scatter: Array) -> tuple[Array, Array]:
     """Robust sigmas of the strong and of the weak readings' residuals, over those expected."""
-    mean, scatter = fitted(x, atmosphere, one)
     residual, is_strong = (one.reading - mean) / scatter, mean > 5 * one.reading_std
     strong, weak = jnp.where(is_strong, residual, jnp.nan), jnp.where(is_strong, jnp.nan, residual)
     weak -= jnp.nanmedian(weak)  # an offset that they share is no scatter

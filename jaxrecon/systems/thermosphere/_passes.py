@@ -2,13 +2,15 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
+
+from jaxrecon.model._arrays import as_floats
 
 Column = Float[Array, "*passes readings"]
 
@@ -21,6 +23,7 @@ class Vehicle(eqx.Module):
             "white" errors are new at each reading, as in Argentiero (1973), and average out.
     """
 
+    _: dataclasses.KW_ONLY
     mass: ArrayLike
     area: ArrayLike
     drag_coefficient: ArrayLike
@@ -77,6 +80,18 @@ class Pass(eqx.Module):
         """The reading per unit density."""
         return self.drag_factor * self.speed**2
 
+    def __repr__(self) -> str:
+        if not is_concrete(self.reading):
+            return "Pass(traced)"
+        flown = np.asarray(self.altitude)[np.isfinite(self.reading)] / 1e3
+        passes = "a pass" if self.time.ndim == 1 else f"{len(self.time)} passes"
+        span = f" from {flown.min():.1f} to {flown.max():.1f} km" if flown.size else ""
+        return f"{passes} of {flown.size} readings{span}"
+
+
+def is_concrete(leaf: object) -> bool:
+    return isinstance(leaf, np.ndarray | jax.Array) and not isinstance(leaf, jax.core.Tracer)
+
 
 def drag_pass(
     time: Float[ArrayLike, " readings"],
@@ -94,9 +109,13 @@ def drag_pass(
 
     A row with a NaN in any column but `time` is a missing reading.
     """
-    reading = jnp.asarray(acceleration, float)
+    reading = as_floats(acceleration, "acceleration")
     axes = 3 if reading.shape[1:] == (3,) else 1
     white = vehicle.errors == "white"
+    if axes == 1 and reading.ndim > 1:
+        raise ValueError(
+            f"acceleration must have one column or three; its shape is {reading.shape}"
+        )
     return _assemble(
         time,
         axes,
@@ -171,8 +190,9 @@ def stack_passes(passes: Sequence[Pass]) -> Pass:
     return jax.tree.map(lambda *rows: jnp.asarray(np.stack(rows)), *map(filled, passes))
 
 
-def _assemble(time: ArrayLike, axes: int, **given: ArrayLike) -> Pass:
-    time = jnp.asarray(time, float)
+def _assemble(time: Any, axes: int, **given: Any) -> Pass:
+    time = as_floats(time, "time")
+    given = {name: as_floats(column, name) for name, column in given.items()}
     if time.ndim != 1:
         raise ValueError(f"time must be a vector; its shape is {time.shape}")
     for name, column in given.items():
@@ -186,7 +206,7 @@ def _assemble(time: ArrayLike, axes: int, **given: ArrayLike) -> Pass:
 @jax.jit
 def _completed(time: Array, given: dict[str, ArrayLike]) -> dict[str, Array]:
     """Whole columns. An incomplete row borrows a complete one's values and loses its reading."""
-    columns = {name: jnp.zeros_like(time) + column for name, column in given.items()}
+    columns = {name: jnp.zeros(time.shape) + column for name, column in given.items()}
     complete = jnp.all(jnp.isfinite(jnp.stack(list(columns.values()))), axis=0)
     donor = jnp.argmax(complete)
     filled = {

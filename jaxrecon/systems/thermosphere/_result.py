@@ -1,18 +1,27 @@
 """What a fit says of the atmosphere."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxrecon.estimation import Estimate
+from jaxrecon.io._results import make_table
 from jaxrecon.systems.thermosphere._atmosphere import Thermosphere
+from jaxrecon.systems.thermosphere._batches import each_pass
 from jaxrecon.systems.thermosphere._model import SENSOR, State, air_at, fitted, misfit
-from jaxrecon.systems.thermosphere._passes import Column, Pass
+from jaxrecon.systems.thermosphere._passes import Column, Pass, is_concrete
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+_KM = 1e3
+_LEVELS = 256  # altitudes are padded to a multiple of this, so that profiles share one program
 
 
 class Profile(NamedTuple):
@@ -53,56 +62,109 @@ class PassFit(eqx.Module):
 
     def profile(self, altitude: Float[ArrayLike, " levels"]) -> Profile:
         """Density and temperature at any altitudes, from all the readings."""
-        return _profile(self, jnp.atleast_1d(jnp.asarray(altitude, float)))
+        altitude = jnp.atleast_1d(jnp.asarray(altitude, float))
+        padded = jnp.pad(altitude, (0, -altitude.size % _LEVELS), "edge")
+        found = each_pass(_profile, (self.atmosphere, padded), self.readings, self.estimate)
+        return Profile(*found[..., : altitude.size].swapaxes(0, -2))
 
-    @eqx.filter_jit
     def fitted(self) -> tuple[Column, Column]:
         """The readings that the smooth profile implies, and the scatter expected about them."""
-        return _each_pass(lambda one: fitted(_final(one), one.atmosphere, one.readings), self)
+        found = self._agreement()
+        return found.fitted, found.scatter
 
-    @eqx.filter_jit
     def misfit(self) -> Float[Array, "*passes"]:
         """The strong readings' scatter about the profile, as a multiple of that expected."""
-        return _each_pass(lambda one: misfit(_final(one), one.atmosphere, one.readings)[0], self)
+        return self._agreement().misfit
 
-    @eqx.filter_jit
     def sensed_range(self) -> tuple[Float[Array, "*passes"], Float[Array, "*passes"]]:
         """The lowest and highest altitudes at which drag is above a reading's noise."""
-        return _each_pass(_sensed_range, self)
+        found = self._agreement()
+        return found.lowest, found.highest
+
+    def to_xarray(self) -> "xr.Dataset":
+        """One pass's profile at every kilometre, from 10 km under its lowest reading to its top.
+
+        A value that is smaller than its own sigma is NaN.
+        """
+        if self.readings.time.ndim != 1:
+            raise ValueError("a table holds one pass, and this is a batch; pick one as fit[i]")
+        flown = np.asarray(self.readings.altitude)[np.isfinite(self.readings.reading)] / _KM
+        altitude = _KM * np.arange(np.floor(flown.min()) - 10, np.ceil(flown.max()) + 1)
+        columns = np.array(self.profile(altitude)).reshape(2, 2, -1)
+        density, temperature = np.where(columns[:, 1:] < columns[:, :1], columns, np.nan)
+        lowest, highest = map(float, self.sensed_range())
+        sensed = (altitude >= lowest) & (altitude <= highest)
+        return make_table(
+            {
+                "altitude": (altitude, "m"),
+                "density": (*density, "kg/m^3"),
+                "temperature": (*temperature, "K"),
+                "extrapolated": ((~sensed).astype(np.int8), ""),
+            }
+        )
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The same table, indexed by altitude."""
+        return self.to_xarray().to_dataframe()
+
+    def __repr__(self) -> str:
+        if not is_concrete(self.estimate.cov):
+            return "PassFit(traced)"
+        lines = [
+            f"Fit of {self.readings!r}; {np.count_nonzero(self.rejected)} rejected",
+            f"status: {self.estimate.status.message}",
+        ]
+        lowest, highest = self.sensed_range()
+        if lowest.ndim == 0 and np.isfinite(lowest):
+            ends = np.array([lowest, highest])
+            lines += [
+                f"  at {height / _KM:.1f} km: {density:.4g} +/- {density_std:.2g} kg/m^3, "
+                f"{kelvin:.0f} +/- {kelvin_std:.0f} K"
+                for height, density, density_std, kelvin, kelvin_std in np.transpose(
+                    [ends, *self.profile(ends)]
+                )
+            ]
+        return "\n".join(lines)
+
+    def _agreement(self) -> "_Agreement":
+        return each_pass(_agreement, self.atmosphere, self.readings, self.estimate)
 
 
 @eqx.filter_jit
-def _profile(fit: PassFit, altitudes: Array) -> Profile:
-    def one(fit: PassFit) -> Profile:
-        # The profile's parameters are constant, so the last step has all that is known of them.
-        final, unravel = ravel_pytree(_final(fit))
+def _profile(
+    shared: tuple[Thermosphere, Array], _: Pass, estimate: Estimate
+) -> Float[Array, "4 levels"]:
+    atmosphere, altitudes = shared
+    final, unravel = ravel_pytree(_final(estimate))
 
-        def air(flat: Array) -> Array:
-            at = jax.vmap(lambda altitude: air_at(unravel(flat), altitude, fit.atmosphere))
-            return jnp.stack(at(altitudes))
+    def air(flat: Array) -> Array:
+        at = jax.vmap(lambda altitude: air_at(unravel(flat), altitude, atmosphere))
+        return jnp.stack(at(altitudes))
 
-        mean, jacobian = air(final), jax.jacfwd(air)(final)
-        std = jnp.sqrt(jnp.sum(jacobian @ fit.estimate.cov[-1] * jacobian, axis=-1))
-        return Profile(mean[0], std[0], mean[1], std[1])
-
-    return _each_pass(one, fit)
-
-
-def _sensed_range(fit: PassFit) -> tuple[Array, Array]:
-    x, readings = _final(fit), fit.readings
-    density, _ = jax.vmap(lambda altitude: air_at(x, altitude, fit.atmosphere))(readings.altitude)
-    used = jnp.isfinite(readings.reading) & ~fit.rejected
-    sensed = used & (density * readings.gain > readings.reading_std)
-    altitude = jnp.where(sensed, readings.altitude, jnp.nan)
-    return jnp.nanmin(altitude), jnp.nanmax(altitude)
+    mean, jacobian = air(final), jax.jacfwd(air)(final)
+    std = jnp.sqrt(jnp.sum(jacobian @ estimate.cov[-1] * jacobian, axis=-1))
+    return jnp.stack([mean[0], std[0], mean[1], std[1]])
 
 
-def _final(fit: PassFit) -> State:
-    return jax.tree.map(lambda history: history[-1], fit.estimate.mean)
+class _Agreement(NamedTuple):
+    fitted: Column
+    scatter: Column
+    misfit: Array
+    lowest: Array
+    highest: Array
 
 
-def _each_pass(function: Callable[[PassFit], Any], fit: PassFit) -> Any:
-    if fit.readings.time.ndim == 1:
-        return function(fit)
-    batch = (fit.readings, fit.estimate)
-    return jax.lax.map(lambda one: function(PassFit(fit.atmosphere, *one)), batch)
+@eqx.filter_jit
+def _agreement(atmosphere: Thermosphere, one: Pass, estimate: Estimate) -> _Agreement:
+    x = _final(estimate)
+    expected = fitted(x, atmosphere, one)
+    density, _ = jax.vmap(lambda altitude: air_at(x, altitude, atmosphere))(one.altitude)
+    used = estimate.innovations[SENSOR].weight > 0
+    sensed = jnp.where(used & (density * one.gain > one.reading_std), one.altitude, jnp.nan)
+    strong, _ = misfit(one, *expected)
+    return _Agreement(*expected, strong, jnp.nanmin(sensed), jnp.nanmax(sensed))
+
+
+def _final(estimate: Estimate) -> State:
+    """The profile's parameters are constant, so the last step has all that is known of them."""
+    return jax.tree.map(lambda history: history[-1], estimate.mean)

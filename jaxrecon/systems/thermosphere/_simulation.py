@@ -15,17 +15,18 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.optimize import newton
 
 from jaxrecon.physics.planets import EARTH, GAS_CONSTANT
-from jaxrecon.systems.thermosphere._atmosphere import Thermosphere
+from jaxrecon.systems.thermosphere._atmosphere import CORRELATION_TIME, Thermosphere
 from jaxrecon.systems.thermosphere._passes import Pass, Vehicle, drag_pass
 
 
+@jax.jit
 def simulate_pass(
     key: PRNGKeyArray,
     track: Pass,
     density: Float[ArrayLike, " readings"],
     *,
     variability: ArrayLike = 0.0,
-    correlation_time: ArrayLike = 20.0,
+    correlation_time: ArrayLike = CORRELATION_TIME,
 ) -> Pass:
     """A new draw of every error that `track` declares.
 
@@ -91,7 +92,7 @@ def explorer_density(
     return np.exp(np.interp(np.asarray(altitude), levels, log_density, np.nan, np.nan))
 
 
-def explorer_pass(errors: Literal["constant", "white"] = "constant") -> Pass:
+def explorer_pass(*, errors: Literal["constant", "white"] = "constant") -> Pass:
     """The track for `simulate_pass`: 175 readings in 14 minutes of a 135 by 4000 km orbit.
 
     The sigmas are those of the paper's Table 1. The readings are zeros.
@@ -108,7 +109,15 @@ def explorer_pass(errors: Literal["constant", "white"] = "constant") -> Pass:
         distance - radius,
         np.sqrt(gm * (2 / distance - 1 / axis)),
         np.zeros_like(time),
-        Vehicle(650.0, 3.2, 2.6, 6.5, 0.16, 0.13, errors),
+        Vehicle(
+            mass=650.0,
+            mass_std=6.5,
+            area=3.2,
+            area_std=0.16,
+            drag_coefficient=2.6,
+            drag_coefficient_std=0.13,
+            errors=errors,
+        ),
         acceleration_std=5e-5,
         altitude_std=500.0,
         speed_std=4.0,
