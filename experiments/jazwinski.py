@@ -18,8 +18,8 @@ from jaxrecon.physics.earth import orientation
 from jaxrecon.report import plot_band
 from jaxrecon.studies import run_trials
 from jaxrecon.systems import orbit
+from jaxrecon.systems.orbit._determine import tune_orbit
 from jaxrecon.systems.orbit._reference import jazwinski_gravity
-from jaxrecon.systems.orbit._solution import tune_orbit
 from jaxrecon.systems.orbit._trials import OrbitTrial
 
 TRANSIENT = 400.0

@@ -1,18 +1,20 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from jaxrecon.model import At
+from jaxrecon.estimation import Gate, Huber, StudentT
+from jaxrecon.model import At, Data
 from jaxrecon.physics.earth import geodetic_to_fixed, third_body_state
 from jaxrecon.physics.gravity import egm2008
 from jaxrecon.studies import run_trials
 from jaxrecon.systems import orbit
+from jaxrecon.systems.orbit._determine import free_marks, without_wild_readings
 from jaxrecon.systems.orbit._dynamics import Walks, symmetry_matrix
 from jaxrecon.systems.orbit._reference import jazwinski_gravity
-from jaxrecon.systems.orbit._solution import free_marks
 from jaxrecon.systems.orbit._trials import OrbitTrial
 
 GM = 3.986032e14
@@ -84,6 +86,14 @@ def test_tuning_starts_from_walks_that_keep_the_orbit_across_a_long_gap():
     assert "along_track_walk" in starts
     short, _ = orbit.orbit_model(small_problem())
     assert "along_track_walk" not in [mark.name for mark in free_marks(short)]
+
+
+@pytest.mark.parametrize("outliers", [Gate(), Huber(), StudentT()])
+def test_sigmas_are_tuned_without_the_wild_readings_alone(outliers):
+    sigmas = np.array([0.0, -3.0, 6.0, -60.0])
+    scored = {"range": SimpleNamespace(weight=outliers.weight(sigmas))}
+    kept = without_wild_readings(Data(np.arange(4.0), {"range": sigmas}), scored, outliers)
+    np.testing.assert_array_equal(kept.readings["range"], [0, -3, NAN, NAN])
 
 
 def test_an_orbit_is_never_flown_in_float32_or_from_nothing():

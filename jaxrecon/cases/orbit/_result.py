@@ -24,6 +24,7 @@ from jaxrecon.studies import diagnose
 from jaxrecon.systems.orbit import OrbitSolution
 from jaxrecon.systems.orbit._solution import orbit_table
 
+_DOUBTFUL_WEIGHT = 0.25
 FIT_UNITS = {
     "along_track_walk": "m/s^1.5",
     "velocity_walk": "m/s^1.5",
@@ -52,6 +53,11 @@ def make_result(case: OrbitCase, setup: Setup, solution: OrbitSolution) -> Resul
         summary["tuned"] = {name: float(value) for name, value in solution.fit.values.items()}
         if not solution.fit.converged:
             warnings.append(f"Tuning did not converge: {solution.fit.message}")
+    if doubted := (used["weight"] < _DOUBTFUL_WEIGHT).sum():
+        notes.append(
+            f"{doubted} readings were given under {_DOUBTFUL_WEIGHT:g} of their weight, and still "
+            "count in the RMS residuals. residuals.csv has each reading's weight."
+        )
     if solution.method != "tuned":
         notes.append("This method is a filter: each row uses only the tracking up to its time.")
     if solution.method == "q-hat" and solution.data.inputs.station.shape[1] < 3:
@@ -121,6 +127,7 @@ def _residuals(setup: Setup, solution: OrbitSolution) -> pd.DataFrame:
             "observable": rows["observable"],
             "residual": np.where(unit == "deg", np.degrees(rows["residual"]), rows["residual"]),
             "unit": unit,
+            "weight": rows["weight"],
             "rejected": rows["rejected"],
         }
     )
@@ -128,7 +135,7 @@ def _residuals(setup: Setup, solution: OrbitSolution) -> pd.DataFrame:
 
 def _station_fit(setup: Setup, solution: OrbitSolution, residuals: pd.DataFrame) -> pd.DataFrame:
     biases, rows = solution.biases(), []
-    for (station, name), group in residuals.groupby(["station", "observable"], sort=False):
+    for (station, name), group in residuals.groupby(["station", "observable"]):
         kept = group["residual"][~group["rejected"]]
         row = {"station": station, "observable": name, "unit": UNITS[name], "used": len(kept)}
         row |= {"rejected": len(group) - len(kept), "mean": kept.mean()}

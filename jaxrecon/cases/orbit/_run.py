@@ -18,8 +18,8 @@ from jaxrecon.physics.gravity import egm2008
 from jaxrecon.studies import run_trials
 from jaxrecon.systems.orbit import determine_orbit, draw_problem, fly_orbit, orbit_data, orbit_model
 from jaxrecon.systems.orbit._data import slot_of_rows
+from jaxrecon.systems.orbit._determine import free_marks, tune_orbit
 from jaxrecon.systems.orbit._simulation import predicted_readings
-from jaxrecon.systems.orbit._solution import free_marks, tune_orbit
 from jaxrecon.systems.orbit._trials import OrbitTrial
 
 _OUTLIERS: dict[str, Any] = {"gate": Gate, "huber": Huber, "student-t": StudentT}
@@ -57,6 +57,7 @@ def montecarlo(case: OrbitCase, method: Any, **options: Any) -> Trials:
     truth = fly_orbit(problem.initial, time, gravity, epoch=problem.epoch, third_bodies=bodies)
     outliers = _outliers(case)
     forces = "the case's harmonics" if case.dynamics.harmonics else "EGM2008 to degree and order 4"
+    forces += ", the case's mascons" if gravity.mascons else ""
     notes = [
         *setup.warnings,
         *setup.notes,

@@ -1,32 +1,25 @@
-"""Determine an orbit, and read the answer in any frame."""
+"""An estimated orbit, read in any frame."""
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Array, Float
 
-from jaxrecon.estimation import Estimate, filter, smooth
+from jaxrecon.estimation import Estimate
 from jaxrecon.io._results import make_table
-from jaxrecon.model import Data, Free, Model
-from jaxrecon.model._free import resolve
+from jaxrecon.model import Data
 from jaxrecon.physics.earth import OrbitFrame, frame_transform
-from jaxrecon.studies import Fit, tune
-from jaxrecon.systems.orbit._data import orbit_data
+from jaxrecon.studies import Fit
 from jaxrecon.systems.orbit._dynamics import symmetry_matrix
-from jaxrecon.systems.orbit._model import Method, orbit_model
 from jaxrecon.systems.orbit._problem import Bias, OrbitProblem, Symmetry
 from jaxrecon.systems.orbit._simulation import predicted_readings
 
 COMPONENTS = {"x": "m", "y": "m", "z": "m", "vx": "m/s", "vy": "m/s", "vz": "m/s"}
-_PASSES = 3
-_START_SPREAD = float(np.log(30.0))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,7 +65,7 @@ class OrbitSolution:
         }
 
     def residuals(self) -> pd.DataFrame:
-        """Each reading less what the estimate says it should be, and whether it was rejected."""
+        """Each reading less what the estimate says it should be, and the weight that it got."""
         predicted = predicted_readings(self.problem, self.data, self.states()[0])
         station = np.asarray(self.data.inputs.station)
         parts = []
@@ -89,10 +82,11 @@ class OrbitSolution:
                 "station": station[given],
                 "observable": name,
                 "residual": residual[given],
-                "rejected": np.asarray(self.estimate.innovations[name].weight)[given] == 0,
+                "weight": np.asarray(self.estimate.innovations[name].weight)[given],
             }
             parts.append(pd.DataFrame(columns))
-        return pd.concat(parts).sort_values("time", kind="stable", ignore_index=True)
+        rows = pd.concat(parts).sort_values("time", kind="stable", ignore_index=True)
+        return rows.assign(rejected=rows["weight"] == 0)
 
     def to_xarray(self, frame: OrbitFrame = "inertial") -> xr.Dataset:
         """Position, velocity and the unmodelled acceleration, with their sigmas and units."""
@@ -128,74 +122,6 @@ def orbit_table(time: np.ndarray, *sources: Float[np.ndarray, "steps columns"]) 
         for index, name in enumerate(list(units)[: sources[0].shape[1]])
     }
     return make_table({"time": (time, "s")} | columns)
-
-
-def determine_orbit(
-    problem: OrbitProblem,
-    method: Method = "tuned",
-    *,
-    tune_noise: bool = False,
-    outliers: Any = None,
-    progress: bool = True,
-) -> OrbitSolution:
-    """Estimate the orbit and the acceleration that the force model leaves out.
-
-    The default method sizes its process noise by maximum likelihood, then smooths. The others
-    are the paper's filters; `orbit_model` lists them.
-
-    Args:
-        tune_noise: whether to fit the readings' sigmas too, starting from the problem's.
-        outliers: a part such as `StudentT()`, as for `filter`.
-    """
-    data = orbit_data(problem)
-    model, options = orbit_model(problem, method, free_noise=tune_noise)
-    options["outliers"] = outliers
-    smoothed, fit = method == "tuned", None
-    if free_marks(model):
-        search: dict[str, Any] = {"progress": progress, "standard_errors": tune_noise}
-        if tune_noise and smoothed:
-            # After a wide prior, a filter's errors of linearisation would pass for sensor noise.
-            first = run_estimator(resolve(model), data, smoothed, **options)
-            search |= {"estimator": smooth, "guess": first.mean}
-        fit = _tune(model, data, **search, **options)
-        model = resolve(fit.model)
-    estimate = run_estimator(model, data, smoothed, **options)
-    return OrbitSolution(problem, data, method, estimate, fit)
-
-
-def tune_orbit(problem: OrbitProblem, **options: Any) -> Fit:
-    """The default method's tuning alone. `options` are those of `tune`."""
-    return _tune(orbit_model(problem)[0], orbit_data(problem), **options)
-
-
-def _tune(model: Model, data: Data, **options: Any) -> Fit:
-    """Maximum likelihood, with each level believed to lie within a factor of 30 of its start.
-
-    Good tracking overrules that at once. A short pass cannot tell a random walk from none, and
-    the likelihood alone would then set it to zero and claim to know the orbit too well.
-    """
-    starts = {mark.name: mark.value for mark in free_marks(model) if mark.name}
-    options = {"tolerance": 1e-3, "standard_errors": False} | options
-    return tune(model, data, log_prior=_NearStart(starts), **options)
-
-
-def free_marks(model: Model) -> list[Free]:
-    leaves = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Free))
-    return [leaf for leaf in leaves if isinstance(leaf, Free)]
-
-
-class _NearStart(eqx.Module):
-    starts: dict[str, Array]
-
-    def __call__(self, values: dict[str, Array]) -> Array:
-        ratios = jnp.array([values[name] / start for name, start in self.starts.items()])
-        return -0.5 * jnp.sum((jnp.log(ratios) / _START_SPREAD) ** 2)
-
-
-def run_estimator(model: Model, data: Data, smoothed: bool, **options: Any) -> Estimate:
-    if smoothed:
-        return smooth(model, data, passes=_PASSES, **options)
-    return filter(model, data, **options)
 
 
 @eqx.filter_jit

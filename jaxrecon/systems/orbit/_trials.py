@@ -17,9 +17,9 @@ from jaxrecon.estimation import Estimate
 from jaxrecon.model import Data, Model
 from jaxrecon.studies import Trial
 from jaxrecon.systems.orbit._data import orbit_data, slot_of_rows
+from jaxrecon.systems.orbit._determine import run_estimator
 from jaxrecon.systems.orbit._problem import OrbitProblem
 from jaxrecon.systems.orbit._simulation import predicted_readings
-from jaxrecon.systems.orbit._solution import run_estimator
 
 States = Float[np.ndarray, "steps 6"]
 
