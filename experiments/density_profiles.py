@@ -8,9 +8,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxrecon.io import Column, read_table
-from jaxrecon.physics.planets import JUPITER, TITAN
+from jaxrecon.physics.planets import PLANETS
 from jaxrecon.systems.entry import profiles_from_density
 
 jax.config.update("jax_enable_x64", True)
@@ -18,52 +19,68 @@ jax.config.update("jax_enable_x64", True)
 AIR = {"altitude": "m", "density": "kg/m^3", "pressure": "Pa", "temperature": "K"}
 
 
-def top(table, known):
-    return table["pressure"][table["altitude"].argmax()] if known else None
-
-
-def galileo(data, known_top):
-    """The archive's table, and the relative error of our temperature at each of its rows."""
+def galileo(data):
     columns = AIR | {"latitude": "deg", "molar_mass": Column("kg/mol", name="MOLECULAR WEIGHT")}
-    table = read_table(data / "galileo" / "upperatm.lbl", columns)
-    found = profiles_from_density(
-        JUPITER,
-        table["altitude"],
-        table["density"],
-        latitude=table["latitude"],
-        molar_mass=table["molar_mass"],
-        top_pressure=top(table, known_top),
-    )
-    return table, found.temperature / table["temperature"] - 1
+    return downward(read_table(data / "galileo" / "upperatm.lbl", columns), columns, "jupiter")
 
 
-def huygens(data, known_top):
-    """The archive's table, and the relative error of our pressure at each of its rows."""
+def huygens(data):
     table = read_table(data / "huygens" / "HASI_L4_ATMO_PROFILE_DESCEN.LBL", AIR)
-    found = profiles_from_density(
-        TITAN,
-        table["altitude"],
-        table["density"],
-        latitude=-0.18,
-        top_pressure=top(table, known_top),
+    return downward(table, AIR, "titan").assign(latitude=-0.18)
+
+
+READERS = {"Galileo": galileo, "Huygens": huygens}
+
+
+def downward(table, columns, planet):
+    frame = pd.DataFrame({name: table[name] for name in columns}).assign(planet=planet)
+    return frame.sort_values("altitude", ascending=False, kind="stable")
+
+
+def solve(table, known_top):
+    return profiles_from_density(
+        PLANETS[table.planet.iloc[0]],
+        table.altitude,
+        table.density,
+        latitude=table.latitude,
+        molar_mass=table.get("molar_mass"),
+        top_pressure=table.pressure.iloc[0] if known_top else None,
     )
-    return table, found.pressure / table["pressure"] - 1
+
+
+def top_errors(table):
+    """The error of the top pressure, relative and in sigmas, with the profile cut ever lower."""
+    depth = np.maximum.accumulate(np.log(table.pressure.to_numpy()))
+    errors = []
+    for row in np.searchsorted(depth, np.arange(depth[0], depth[-1] - 1, 0.2)):
+        found, true = solve(table.iloc[row:], False), table.pressure.iloc[row]
+        errors.append((found.pressure[0] - true) / np.array([true, found.pressure_std[0]]))
+    return np.transpose(errors)
 
 
 def main():
     data = Path(os.environ.get("JAXRECON_DATA", "../shared/data"))
     print("Largest difference from the archive in %, with the pressure at the top taken from")
     print(f"{'':37}{'the archive':>12}{'the density':>14}")
-    for label, compare, ceilings in (
-        ("Galileo temperature", galileo, (np.inf, 700, 600)),
-        ("Huygens pressure", huygens, (np.inf, 120, 100)),
+    for probe, name, ceilings in (
+        ("Galileo", "temperature", (np.inf, 700)),
+        ("Huygens", "pressure", (np.inf, 120, 110, 100)),
     ):
-        (table, known), (_, unknown) = compare(data, True), compare(data, False)
+        table = READERS[probe](data)
+        errors = [getattr(solve(table, known), name) / table[name] - 1 for known in (True, False)]
         for ceiling in ceilings:
-            rows = table["altitude"] < 1e3 * ceiling
-            first, second = (100 * np.abs(error[rows]).max() for error in (known, unknown))
+            first, second = (
+                100 * error[table.altitude < 1e3 * ceiling].abs().max() for error in errors
+            )
             span = "everywhere" if ceiling == np.inf else f"below {ceiling} km"
-            print(f"{label:22}{span:15}{first:12.2f}{second:14.2f}")
+            print(f"{f'{probe} {name}':22}{span:15}{first:12.2f}{second:14.2f}")
+    print("\nThe top pressure from the density, with the profile cut every fifth of a scale height")
+    for probe, read in READERS.items():
+        relative, sigmas = top_errors(read(data))
+        print(
+            f"{probe}: {sigmas.size} cuts, RMS error {np.sqrt(np.mean(relative**2)):.0%}, "
+            f"{np.mean(np.abs(sigmas) < 1.96):.0%} in the 95% band; uncut, {sigmas[0]:.2f} sigmas"
+        )
 
 
 if __name__ == "__main__":

@@ -17,8 +17,8 @@ from spirit import CASE, DATA, archive, differences
 
 import jaxrecon as rc
 from jaxrecon.cases import load_case
+from jaxrecon.cases._profile import profile_table
 from jaxrecon.cases.entry._reading import read_case
-from jaxrecon.cases.entry._result import profile_table
 from jaxrecon.systems.entry import ModelC, entry_problem
 
 jax.config.update("jax_enable_x64", True)
@@ -91,7 +91,7 @@ def main():
             continue
         gain = (terms[label] - baseline) / counts.mean()
         nis = np.mean(np.asarray(estimate.innovations["accelerometer"].nis)[hidden])
-        table = profile_table(profile.time, record.sampled, profile.mean, profile.std)
+        table = profile_table(profile.time, profile.mean, profile.std, rows=record.sampled)
         worst = differences(table, reference)
         print(
             f"{label:17}{terms[label].sum() / counts.sum():17.2f}"

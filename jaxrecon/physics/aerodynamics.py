@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrecon.physics.planets import Scalar
 
-__all__ = ["Aerodynamics", "CoefficientTable", "Flow", "SphereCone", "stagnation_coefficient"]
+__all__ = ["CoefficientTable", "Flow", "SphereCone"]
 
 TABLE_AXES = ("time", "speed", "mach", "knudsen", "alpha")
 

@@ -12,18 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxrecon.physics.planets import Planet, Scalar
 
-__all__ = [
-    "EntryState",
-    "Frame",
-    "cartesian",
-    "cartesian_factor",
-    "fixed_to_inertial",
-    "inertial_to_fixed",
-    "lift_axes",
-    "north_east_down",
-    "spherical",
-    "spin_matrix",
-]
+__all__ = ["EntryState"]
 
 Frame = Literal["inertial", "relative"]
 Vector = Float[Array, "3"]

@@ -13,7 +13,6 @@ from jaxtyping import Array, ArrayLike, Float
 
 __all__ = [
     "EARTH",
-    "GAS_CONSTANT",
     "JUPITER",
     "MARS",
     "NEPTUNE",
@@ -23,7 +22,6 @@ __all__ = [
     "Curve",
     "Gas",
     "Planet",
-    "value_at",
 ]
 
 AVOGADRO = 6.02214076e23  # 1/mol, exact in the SI

@@ -17,61 +17,73 @@ if TYPE_CHECKING:
 
     from jaxrecon.systems.entry import Profile
 
-__all__ = ["plot_atmosphere", "plot_error_budget", "plot_flow", "plot_trajectory"]
+__all__ = ["plot_atmosphere", "plot_error_budget", "plot_flow", "plot_incidence", "plot_trajectory"]
 
 _PALETTE = (*COLORS[:6], COLORS[7], "#999999", "#6A3D9A", "#8C564B")  # black is for the total
 
 
 def plot_atmosphere(
-    table: xr.Dataset, panels: Sequence[Axes] | None = None, *, label: str | None = None
+    table: xr.Dataset, *, ax: Sequence[Axes] | None = None, label: str | None = None
 ) -> Sequence[Axes]:
     """Density, pressure and temperature against altitude, with two-sigma bands."""
-    panels = _panels(panels, 1, 3)
-    for ax, name in zip(panels, ("density_kg_m3", "pressure_pa", "temperature_k"), strict=True):
+    panels = _panels(ax, 1, 3)
+    for panel, name in zip(panels, ("density_kg_m3", "pressure_pa", "temperature_k"), strict=True):
         log = name != "temperature_k"
         plot_column(
             table,
             name,
-            "altitude_m",
-            ax=ax,
+            against="altitude_m",
+            ax=panel,
             vertical=True,
             log=log,
-            label=label if ax is panels[0] else None,
+            label=label if panel is panels[0] else None,
         )
     return panels
 
 
-def plot_trajectory(table: xr.Dataset, panels: Sequence[Axes] | None = None) -> Sequence[Axes]:
+def plot_trajectory(table: xr.Dataset, *, ax: Sequence[Axes] | None = None) -> Sequence[Axes]:
     """Altitude, speed and flight path angle against time, and the altitude's sigma."""
-    panels = _panels(panels, 2, 2)
+    panels = _panels(ax, 2, 2)
     names = ("altitude_m", "speed_m_s", "flight_path_angle_deg", "altitude_m_std")
-    for ax, name in zip(panels, names, strict=True):
-        plot_column(table, name, ax=ax)
+    for panel, name in zip(panels, names, strict=True):
+        plot_column(table, name, ax=panel)
     panels[-1].set(
         ylim=(0, 1.1 * float(table["altitude_m_std"].max()) or 1), ylabel="Altitude, 1 sigma [m]"
     )
     return panels
 
 
-def plot_flow(table: xr.Dataset, panels: Sequence[Axes] | None = None) -> Sequence[Axes]:
+def plot_flow(table: xr.Dataset, *, ax: Sequence[Axes] | None = None) -> Sequence[Axes]:
     """The Mach and Knudsen numbers and the axial coefficient, against altitude."""
-    panels = _panels(panels, 1, 3)
+    panels = _panels(ax, 1, 3)
     labels = {
         "mach": "Mach number",
         "knudsen": "Knudsen number",
         "axial_coefficient": "Axial coefficient",
     }
-    for ax, (name, label) in zip(panels, labels.items(), strict=True):
-        plot_column(table, name, "altitude_m", ax=ax, vertical=True, log=name == "knudsen")
-        ax.set_xlabel(f"{label} [-]")
+    for panel, (name, label) in zip(panels, labels.items(), strict=True):
+        plot_column(
+            table, name, against="altitude_m", ax=panel, vertical=True, log=name == "knudsen"
+        )
+        panel.set_xlabel(f"{label} [-]")
     return panels
 
 
-def plot_error_budget(profile: Profile, panels: Sequence[Axes] | None = None) -> Sequence[Axes]:
+def plot_incidence(table: xr.Dataset, *, ax: Axes | Sequence[Axes] | None = None) -> Sequence[Axes]:
+    """A strapdown case's total angle of attack against time, and the winds if estimated."""
+    names = [name for name in ("alpha_deg", "wind_north_m_s", "wind_east_m_s") if name in table]
+    panels = [ax] if isinstance(ax, Axes) else _panels(ax, 1, len(names))
+    for panel, name in zip(panels, names, strict=True):
+        plot_column(table, name, ax=panel)
+    panels[0].set_ylabel("Total angle of attack [deg]")
+    return panels
+
+
+def plot_error_budget(profile: Profile, *, ax: Sequence[Axes] | None = None) -> Sequence[Axes]:
     """Each source's sigma and share of the variance, in density and temperature, by altitude."""
     if profile.variance is None:
         raise ValueError("This profile has no error budget; ask for it with budget=True")
-    panels = _panels(panels, 2, 2)
+    panels = _panels(ax, 2, 2)
     altitude = np.asarray(profile.mean["altitude"]) / 1e3
     scales = {"density": (100 / np.asarray(profile.mean["density"]), "%"), "temperature": (1, "K")}
     sigmas = {
@@ -101,8 +113,8 @@ def plot_error_budget(profile: Profile, panels: Sequence[Axes] | None = None) ->
         lines.set(xscale="log", xlim=limits, xlabel=f"{name.capitalize()}, 1 sigma [{unit}]")
         lines.xaxis.set_minor_formatter(NullFormatter())
         shares.set(xlim=(0, 100), xlabel=f"Share of {name} variance [%]", ylim=lines.get_ylim())
-        for ax in (lines, shares):
-            ax.set_ylabel("Altitude [km]")
+        for panel in (lines, shares):
+            panel.set_ylabel("Altitude [km]")
     panels[1].legend(fontsize=8.5, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return panels
 

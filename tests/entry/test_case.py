@@ -1,5 +1,6 @@
 import json
 import math
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from jaxrecon.cases.entry._reading import read_case
 from jaxrecon.io import InputError
 from jaxrecon.physics.aerodynamics import Flow
 from jaxrecon.physics.planets import value_at
+from jaxrecon.systems.entry import bayesian, direct
 
 AXIAL = "axial [m/s^2]"
 
@@ -40,8 +42,10 @@ def test_the_example_comes_back_with_its_error_budget(example, tmp_path, method)
     assert (profile["temperature_k"] - truth["temperature_k"]).abs().median() < 5
     assert json.loads((tmp_path / "summary.json").read_text())
 
-    (chart,) = (chart for chart in result.charts if chart.title == "Error budget")
-    found = chart.draw.args[0]
+    found = {"bayesian": partial(bayesian, budget=True), "direct": direct}[method](
+        *read_case(load_case(example))[:2]
+    ).profile
+    assert "Error budget" in (tmp_path / "report.html").read_text()
     for name in ("density", "temperature"):
         total = sum(parts[name] for parts in found.variance.values())
         np.testing.assert_allclose(np.sqrt(total), found.std[name], rtol=0.01)
@@ -78,7 +82,7 @@ def test_nonsense_in_the_case_is_refused(edit, old, new, message):
         (lambda a: a * 9.81, "add up to"),
         (lambda a: a / 1000, "thinner with depth"),
         (lambda a: a / 9.81, "thinner with depth"),
-        (lambda a: a.clip(upper=50), 'saturated sensor. Set range = "50 m/s'),
+        (lambda a: a.clip(upper=50), 'saturated sensor. Set full_scale = "50 m/s'),
     ],
 )
 def test_nonsense_in_the_readings_is_refused(edit, change, message):
@@ -97,7 +101,7 @@ def test_coarse_rounding_is_not_taken_for_saturation(edit):
 
 
 def test_a_declared_range_turns_saturation_into_a_listed_gap(edit, example):
-    case = edit(("sign = 1", 'range = "60 m/s^2"'))
+    case = edit(("sign = 1", 'full_scale = "60 m/s^2"'))
     result = reconstruct(change_readings(case, lambda a: a.clip(upper=60)), method="direct")
     clipped = pd.read_csv(example / "accelerometer.csv")[AXIAL] >= 60
     assert len(result.tables["rejected"]) == clipped.sum() > 20

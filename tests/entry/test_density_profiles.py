@@ -16,7 +16,7 @@ def test_an_isothermal_atmosphere_comes_back_in_any_order():
     found = profiles_from_density(BALL, ALTITUDE[order], DENSITY[order])
     np.testing.assert_allclose(found.temperature, 200, rtol=1e-4)
     np.testing.assert_allclose(found.pressure, RATIO * DENSITY[order], rtol=1e-4)
-    np.testing.assert_allclose(found.temperature_std, 30 * DENSITY[-1] / DENSITY[order], rtol=1e-3)
+    np.testing.assert_allclose(found.temperature_std, 40 * DENSITY[-1] / DENSITY[order], rtol=1e-3)
 
 
 def test_sigmas_match_the_scatter_of_noisy_profiles():
@@ -46,13 +46,25 @@ def test_refusals(density, options, message):
         profiles_from_density(BALL, ALTITUDE, density, **options)
 
 
-def test_galileos_temperature(real_data):
-    table, error = archives.galileo(real_data, known_top=True)
-    assert np.abs(error[table["altitude"] < 700e3]).max() < 0.015
-    _, error = archives.galileo(real_data, known_top=False)
-    assert np.abs(error[table["altitude"] < 600e3]).max() < 0.015
+@pytest.mark.parametrize("known_top", [True, False])
+def test_galileos_temperature(real_data, known_top):
+    table = archives.galileo(real_data)
+    error = archives.solve(table, known_top).temperature / table.temperature - 1
+    assert np.abs(error[table.altitude < 700e3]).max() < 0.015
 
 
 def test_huygens_pressure(real_data):
-    _, error = archives.huygens(real_data, known_top=True)
-    assert np.abs(error).max() < 0.025
+    table = archives.huygens(real_data)
+    assert np.abs(archives.solve(table, True).pressure / table.pressure - 1).max() < 0.025
+    # The descent starts where the air is far from isothermal, and the band must allow for that.
+    found = archives.solve(table, False)
+    assert np.all(
+        np.abs(found.pressure - table.pressure) < found.pressure_std + 0.025 * table.pressure
+    )
+
+
+def test_the_top_is_as_good_as_its_sigma_wherever_a_profile_starts(real_data):
+    sigmas = np.concatenate(
+        [archives.top_errors(read(real_data))[1] for read in archives.READERS.values()]
+    )
+    assert 0.7 < np.sqrt(np.mean(sigmas**2)) < 1.4

@@ -13,10 +13,11 @@ from jaxrecon.systems.entry import (
     ModelC,
     bayesian,
     direct,
-    find_spikes,
     make_record,
 )
 from jaxrecon.systems.entry._air import density_and_pressure
+from jaxrecon.systems.entry._markov import WIND_MEMORY, WIND_TERMS, wind_profile
+from jaxrecon.systems.entry._record import find_spikes
 
 ENTRY, RECORD = mars_setting()
 METHODS = pytest.mark.parametrize("method", [bayesian, direct])
@@ -93,13 +94,39 @@ def test_in_flight_noise_is_learned_unless_refused():
 def test_air_models_follow_the_slides(air):
     density, pressure, gravity, descent = 1e-3, 40.0, 3.7, 200.0
     x = air.state(density, pressure, -gravity * descent)
-    inputs = {"pace": 0.02, "above": 0.0}
+    inputs = {"compression": 0.0185, "pace": 0.02, "above": 0.0}
     rates = air.rate(x, -gravity * descent, inputs)
     assert pressure * rates["log_pressure"] == pytest.approx(gravity * density * descent)
     growth = 0 if isinstance(air, ModelA) else gravity * density**2 * descent / pressure
     assert density * rates["log_density"] == pytest.approx(growth)
     higher = density_and_pressure(x, {"above": pressure / density})
     np.testing.assert_allclose(higher, np.array([density, pressure]) / np.e)
+
+
+def test_a_steeper_path_gains_nothing_from_a_lapse():
+    def warming(climb):
+        x = ModelC().state(1e-3, 40.0, climb) | {"lapse": 0.2}
+        rates = ModelC().rate(x, climb, {"compression": 0.02, "pace": 0.02, "above": 0.0})
+        return rates["log_pressure"] - rates["log_density"]
+
+    assert warming(-800.0) == pytest.approx(0.2 * 0.02) == warming(-900.0)
+
+
+def test_the_direct_methods_winds_correlate_as_the_smoothers_do():
+    depth = np.linspace(0, 5, 11)
+    terms = jax.jit(jax.jacfwd(wind_profile))(np.zeros(WIND_TERMS), np.exp(depth))
+    north, east = np.asarray(terms).transpose(1, 0, 2)
+    matern = (1 + depth / WIND_MEMORY) * np.exp(-depth / WIND_MEMORY)
+    np.testing.assert_allclose(north @ north[0], matern, atol=0.07)
+    np.testing.assert_allclose(north @ east.T, 0, atol=1e-12)
+
+
+@METHODS
+def test_a_result_prints_and_converts(method):
+    found = method(ENTRY, flown(0)[0])
+    assert "temperature [K]" in repr(found) and len(repr(found).splitlines()) < 10
+    assert found.to_xarray()["latitude_std"].attrs["units"] == "rad"
+    np.testing.assert_array_equal(found.to_pandas()["density"], found.profile.mean["density"])
 
 
 def test_record_starts_at_the_entry_and_fills_gaps():

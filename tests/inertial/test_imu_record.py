@@ -1,11 +1,13 @@
 """Attitude integration, the reduction of samples to rows, and the further sensors."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation, Slerp
 from scipy.special import j1
 
+from jaxrecon import At
 from jaxrecon.physics.aerodynamics import CoefficientTable
 from jaxrecon.physics.frames import EntryState
 from jaxrecon.physics.planets import EARTH, Planet
@@ -14,6 +16,7 @@ from jaxrecon.systems.entry import (
     Altimeter,
     Barometer,
     Entry,
+    ModelC,
     Strapdown,
     Thermometer,
     Vehicle,
@@ -21,6 +24,9 @@ from jaxrecon.systems.entry import (
     make_imu_record,
 )
 from jaxrecon.systems.entry._attitude import resample
+from jaxrecon.systems.entry._column import Settings
+from jaxrecon.systems.entry._signal import SensorNoise
+from jaxrecon.systems.entry._strapdown import StrapdownFlight
 
 TIME = np.arange(10_000) / 500
 STILL = Planet("still", 4e13, 3.4e6, 3.4e6, 0.0, 0.0, EARTH.gas)
@@ -72,8 +78,12 @@ def test_the_lever_arm_is_taken_out():
     force = np.c_[-9.0 - rate**2 * arm, np.full(TIME.size, growth * arm), 0 * TIME]
     attitude = about_z(0.5 * TIME + 0.025 * TIME**2).as_quat()
     record = reduce(force, attitude, lever_arm=(arm, 0, 0))
-    np.testing.assert_allclose(record.force[1:-1] - [-9, 0, 0], 0, atol=1e-4)
-    np.testing.assert_allclose(record.axial.deceleration[1:], 9, atol=1e-4)
+    # A second difference errs by step^2 / 12 of the fourth derivative, nearly all rate^4 * arm.
+    truncation = 1.1 * rate[-1] ** 4 * arm / 500**2 / 12
+    np.testing.assert_allclose(record.force[2:-1] - [-9, 0, 0], 0, atol=truncation)
+    # The first and last samples take their neighbours' correction, and are a tenth of a row.
+    at_the_ends = 2 * rate[-1] * growth * arm / 500 / 10
+    np.testing.assert_allclose(record.axial.deceleration[1:], 9, atol=truncation + at_the_ends)
     np.testing.assert_allclose(record.rate[1:, 2], 0.5 + 0.05 * record.time[1:], atol=1e-4)
 
 
@@ -111,3 +121,19 @@ def test_readings_are_gathered_on_their_nearest_rows():
     np.testing.assert_allclose(means, [np.nan, 1.5, np.nan, 4.0])
     np.testing.assert_allclose(inputs["delay"], [0, 0.1, 0, 0.2])
     np.testing.assert_array_equal(inputs["count"], [1, 2, 1, 1])
+
+
+def test_an_error_of_scale_acts_on_the_true_force_and_not_on_its_noise():
+    unit = Strapdown(attitude_std=0.0, errors={"accelerometer_scale": 0.01})
+    flight = StrapdownFlight(ENTRY, Settings(SensorNoise(0.1, 0.0), ModelC(), 0.0), 0.0, unit)
+    x = ModelC().state(1e-3, 40.0, 0.0) | {"accelerometer_scale": np.full(3, 2.0)}
+    x |= {"position": np.array([0, 3.45e6, 0]), "velocity": np.array([2e3, 0, 0])}
+    x |= {"tilt": np.zeros(3), "aerodynamics": np.zeros(1), "unsteady": np.zeros(2)}
+    inputs = {"above": 0.0, "rotation": np.eye(3), "noise": np.zeros(3)}
+
+    def expected_reading(force):
+        return flight.accelerometer(x, At(0.0, 0.1, inputs | {"force": force}))
+
+    drag = 1e-3 * 2e3**2 / 2 * 1.6 * np.pi / 4 * 3.0**2 / 1e3
+    noisy = jnp.array([[-drag - 5, 0, 0], [-drag + 5, 0, 0]])
+    np.testing.assert_allclose(jax.jit(jax.vmap(expected_reading))(noisy), 1.02 * drag)

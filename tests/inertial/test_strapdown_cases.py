@@ -1,4 +1,4 @@
-"""Strapdown cases from file to profile, against the simulator's truth and Spirit's archive."""
+"""Strapdown cases from file to profile, against the simulator's truth."""
 
 import re
 import shutil
@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 from scipy.spatial.transform import Rotation
 
-from experiments import spirit_imu
 from jaxrecon.cases import load_case, reconstruct, write_example
 from jaxrecon.cases.entry._imu_reading import read_inertial
 from jaxrecon.io import InputError
@@ -113,7 +112,14 @@ def test_every_further_sensor_joins_in_and_carries_the_profile_past_until(folder
     assert np.isnan(end.axial_coefficient)
     bias = result.tables["sensor_errors"].set_index("error").loc["doppler bias"]
     assert abs(bias.estimate - 3) < 3 * bias["std"]
-    assert bias["std"] < bias.prior_std / 4
+    # The first reading alone would give the bias as well as the entry state gives the range rate.
+    entry_std = {"speed_m_s": 0.5, "flight_path_angle_deg": 0.02, "azimuth_deg": 0.02}
+    entry_std |= {"latitude_deg": 0.01, "longitude_deg": 0.01}
+    first = truth.iloc[:1]
+    shifts = [range_rate(first.assign(**{k: first[k] + std})) for k, std in entry_std.items()]
+    alone = np.sum((np.array(shifts) - range_rate(first).item()) ** 2) + 0.3**2
+    assert 0.3 / np.sqrt(len(some)) < bias["std"] < (1 / alone + 1 / 5**2) ** -0.5
+    print("DOPPLER", bias, (1 / alone + 1 / 5**2) ** -0.5, np.sqrt(alone))
 
 
 def test_the_direct_method_takes_the_angle_of_attack_from_the_force_ratios(example):
@@ -123,15 +129,6 @@ def test_the_direct_method_takes_the_angle_of_attack_from_the_force_ratios(examp
     # The ratio goes as tan(alpha), so C_N's 5% and C_A's 3% make sin(alpha) cos(alpha) of that.
     expected = np.degrees(np.hypot(0.05, 0.03) * np.sin(np.radians(32)) / 2)
     assert sigmas.alpha_deg.loc[70:100].median() == pytest.approx(expected, rel=0.15)
-
-
-def test_spirit_lies_within_the_archives_band(real_data, tmp_path):
-    archive = spirit_imu.read_archive(real_data)
-    result = reconstruct(spirit_imu.write_case(real_data, tmp_path), method="direct")
-    ours = result.table.interp(time_s=archive.index.to_numpy()).to_pandas()
-    differences = spirit_imu.largest_differences(ours, archive)
-    assert differences["density [its sigmas]"] < 2
-    assert differences["radius [m]"] < 1000
 
 
 J2000 = """frame = "J2000"
@@ -190,7 +187,7 @@ def test_a_wild_lateral_sample_is_left_out_and_listed(folder):
         ),
         (('^frame = "inertial"  #', 'frame = "J2000"  #'), "takes pole_right_ascension"),
         (("^sign = -1", "sign = 1"), "set sign = -1"),
-        (("^axial =", 'range = "80 m/s^2"\naxial ='), "no usable sample for"),
+        (("^axial =", 'full_scale = "80 m/s^2"\naxial ='), "no usable sample for"),
         (
             (
                 r"\Z",

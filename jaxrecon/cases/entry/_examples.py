@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrecon.cases._kind import Example
-from jaxrecon.cases.entry._result import profile_table
+from jaxrecon.cases._profile import profile_table
 from jaxrecon.physics.aerodynamics import CoefficientTable, SphereCone
 from jaxrecon.physics.atmospheres import typical_atmosphere
 from jaxrecon.physics.frames import EntryState
@@ -52,7 +52,7 @@ noise = "0.002 m/s^2"  # at rest; what it is in flight is learned from the data
 
 [atmosphere]
 model = "C"  # or "A" or "B"
-# winds = "30 m/s"  # their sigma, to estimate them and carry their error
+# wind_uncertainty = "30 m/s"  # to estimate the winds and carry their error
 """
 
 NEPTUNE_CASE = """\
@@ -144,7 +144,7 @@ def fly(entry: Entry, record: Record, key: PRNGKeyArray) -> tuple[Record, dict[s
 def _example(case: str, entry: Entry, blank: Record, seed: int, tables: dict) -> Example:
     record, truth = jax.device_get(fly(entry, blank, jax.random.key(seed)))
     readings = {"time [s]": record.time, "axial [m/s^2]": np.round(record.deceleration, 6)}
-    table = profile_table(record.time, record.sampled, truth)
+    table = profile_table(record.time, truth, rows=record.sampled)
     return Example(case, {"accelerometer.csv": readings, **tables}, table)
 
 

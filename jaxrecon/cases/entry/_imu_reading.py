@@ -1,7 +1,7 @@
 """From a strapdown case and its files to the arrays of `jaxrecon.systems.entry`."""
 
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,15 +20,16 @@ from jaxrecon.systems.entry import (
     Entry,
     ImuRecord,
     Strapdown,
-    find_spikes,
     integrate_rates,
     make_imu_record,
 )
 from jaxrecon.systems.entry._attitude import resample
 from jaxrecon.systems.entry._imu_record import LONGEST_GAP
-from jaxrecon.systems.entry._strapdown_direct import at_angle
+from jaxrecon.systems.entry._record import find_spikes
+from jaxrecon.systems.entry._setup import at_angle
 from jaxrecon.systems.entry._strapdown_setup import ACCELEROMETER_ERRORS, GYRO_ERRORS, Nose
 
+NOSES: dict[int, tuple[Nose, ...]] = {-1: ("+x", "+y", "+z"), 1: ("-x", "-y", "-z")}  # by sign
 JET_JOLT = 0.05  # rad/s^2; through the lever arm it makes short pulses that are not spikes
 LONGEST_RATE_GAP = 3.5  # sample intervals: what is missed in a gap stays in the attitude for good
 
@@ -101,7 +102,7 @@ def _unusable(
 ) -> np.ndarray:
     """Samples that are saturated or wild on any axis. Shocks after `until` are real."""
     sensor = case.accelerometer
-    clipped = np.any(np.abs(force) >= (sensor.range or math.inf) * (1 - 1e-9), axis=1)
+    clipped = np.any(np.abs(force) >= (sensor.full_scale or math.inf) * (1 - 1e-9), axis=1)
     deceleration = np.where(clipped | ~flying, np.nan, sensor.sign * force[:, sensor.axial_index])
     noise = sensor.noise + JET_JOLT * math.hypot(*sensor.lever_arm)
     spikes = find_spikes(deceleration, noise) | (~flying & ~force.any(axis=1))
@@ -205,14 +206,15 @@ def _to_inertial(case: EntryCase, entry: Entry, time: np.ndarray, values: np.nda
 def _unit(case: EntryCase, clock: Table, interval: float) -> Strapdown:
     sensor, gyro = case.accelerometer, case.gyro
     assert case.attitude is not None
-    sigmas = (sensor.bias.std, sensor.scale, sensor.misalignment, gyro.bias, gyro.scale)
+    sigmas = (
+        *(sensor.bias.std, sensor.scale_uncertainty, sensor.misalignment_uncertainty),
+        *(gyro.bias_uncertainty, gyro.scale_uncertainty, gyro.misalignment_uncertainty),
+    )
     return Strapdown(
-        nose=cast(Nose, "+-"[sensor.sign > 0] + "xyz"[sensor.axial_index]),
+        nose=NOSES[sensor.sign][sensor.axial_index],
         attitude_std=case.attitude.uncertainty,
         attitude_walk=gyro.noise * math.sqrt(interval),
-        errors=dict(
-            zip(ACCELEROMETER_ERRORS + GYRO_ERRORS, (*sigmas, gyro.misalignment), strict=True)
-        ),
+        errors=dict(zip(ACCELEROMETER_ERRORS + GYRO_ERRORS, sigmas, strict=True)),
         consider=ACCELEROMETER_ERRORS * sensor.consider + GYRO_ERRORS * gyro.consider,
         lever_arm=sensor.lever_arm,
         normal_force=_normal_force(case, clock),
@@ -257,7 +259,7 @@ def _remark(case: EntryCase, record: ImuRecord, remarks: Remarks) -> None:
             "The case has no [normal_force], so the angle of attack is the one between the nose "
             "and the velocity, and does not come from the force ratios."
         )
-    if not (case.gyro.bias or case.gyro.noise):
+    if not (case.gyro.bias_uncertainty or case.gyro.noise):
         remarks.notes.append("The case gives no gyro errors, so the bands allow for no drift.")
-    if case.atmosphere.winds is None:
+    if case.atmosphere.wind_uncertainty is None:
         remarks.notes.append("The air was assumed to turn with the planet, without winds.")

@@ -2,21 +2,24 @@
 
 import dataclasses
 from collections.abc import Sequence
-from functools import partial
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxrecon.cases._kind import Chart, Result, Tuning
+from jaxrecon.cases._kind import Result, Tuning
 from jaxrecon.cases.entry._aid_reading import UNITS as AID_UNITS
 from jaxrecon.cases.entry._imu_reading import Inertial, read_inertial
 from jaxrecon.cases.entry._imu_schema import AID_TABLES
-from jaxrecon.cases.entry._run import air_model, bayesian_result, direct_result, make_tuning
+from jaxrecon.cases.entry._run import (
+    air_model,
+    as_fitted,
+    bayesian_result,
+    direct_result,
+    make_tuning,
+)
 from jaxrecon.cases.entry._schema import EntryCase
 from jaxrecon.cases.entry._sense import check_flight
 from jaxrecon.estimation import Estimate
-from jaxrecon.report.inertial import plot_incidence
 from jaxrecon.studies import Fit
 from jaxrecon.systems.entry import strapdown_direct, strapdown_problem
 from jaxrecon.systems.entry._strapdown import StrapdownProblem
@@ -46,8 +49,8 @@ def tune(case: EntryCase, method: str, progress: bool) -> Tuning:
     problem = checked_problem(case, given, learn=True).refined()
     fit = problem.learn(progress=progress, standard_errors=True)
     if method == "direct":
-        axial = given.record.axial.with_noise(fit.values["noise"], fit.values["relative_noise"])
-        tuned = given._replace(record=dataclasses.replace(given.record, axial=axial))
+        entry, axial = as_fitted(given.entry, given.record.axial, fit)
+        tuned = given._replace(entry=entry, record=dataclasses.replace(given.record, axial=axial))
         result = _direct(case, tuned, learn=False)
     else:
         result = _bayesian(case, given, problem, fit)
@@ -68,12 +71,8 @@ def checked_problem(case: EntryCase, given: Inertial, learn: bool) -> StrapdownP
 def _direct(case: EntryCase, given: Inertial, learn: bool) -> Result:
     if unused := [f"[{name}]" for name in AID_TABLES if getattr(case, name) is not None]:
         given.remarks.warnings.append(f"The direct method does not use {', '.join(unused)}.")
-    found = jax.device_get(
-        strapdown_direct(given.entry, given.unit, given.record, learn_noise=learn)
-    )
-    return _with_incidence(
-        direct_result(case, given.entry, given.record.axial, found, given.remarks, learn)
-    )
+    found = strapdown_direct(given.entry, given.unit, given.record, learn_noise=learn)
+    return direct_result(case, given.entry, given.record.axial, found, given.remarks, learn)
 
 
 def _bayesian(
@@ -82,17 +81,7 @@ def _bayesian(
     result, estimate = bayesian_result(case, problem, fit, given.remarks)
     errors = sensor_errors(given, estimate)
     tables = {**result.tables, "sensor_errors": errors} if len(errors) else result.tables
-    return _with_incidence(dataclasses.replace(result, tables=tables))
-
-
-def _with_incidence(result: Result) -> Result:
-    chart = Chart(
-        "Angle of attack",
-        partial(plot_incidence, result.table),
-        "The total angle between the nose and the flow. Bands are two sigmas.",
-        panels=(1, 3 if "wind_north_m_s" in result.table else 1),
-    )
-    return dataclasses.replace(result, charts=[*result.charts[:3], chart, *result.charts[3:]])
+    return dataclasses.replace(result, tables=tables)
 
 
 def sensor_errors(given: Inertial, estimate: Estimate) -> pd.DataFrame:

@@ -15,7 +15,13 @@ Latitude = Annotated[float, Unit("deg", minimum=-90, maximum=90)]
 Longitude = Annotated[float, Unit("deg", minimum=-360, maximum=360)]
 
 AID_TABLES = ("altimeter", "doppler", "pressure", "temperature", "landing")
-_ACCELEROMETER_KEYS = ("axes", "scale", "misalignment", "lever_arm", "consider")
+_ACCELEROMETER_KEYS = (
+    "axes",
+    "scale_uncertainty",
+    "misalignment_uncertainty",
+    "lever_arm",
+    "consider",
+)
 
 
 def bare(column: str) -> str:
@@ -77,9 +83,9 @@ class GyroSection(Section):
     file: TableFile | None = None
     time: str | None = None
     noise: Annotated[float, Unit("rad/s", minimum=0, maximum=0.1)] = 0.0
-    bias: Annotated[float, Unit("rad/s", minimum=0, maximum=0.01)] = 0.0
-    scale: Fraction = 0.0
-    misalignment: SmallAngle = 0.0
+    bias_uncertainty: Annotated[float, Unit("rad/s", minimum=0, maximum=0.01)] = 0.0
+    scale_uncertainty: Fraction = 0.0
+    misalignment_uncertainty: SmallAngle = 0.0
     consider: StrictBool = False
 
     @model_validator(mode="after")

@@ -1,7 +1,7 @@
 """A Monte Carlo study of a strapdown case."""
 
 import math
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -45,7 +45,7 @@ def montecarlo(case: EntryCase, method: str, **options: Any) -> Trials:
     grow = math.sqrt(average)
     actual = SensorNoise(grow * noise.floor, grow * noise.fraction)
     airframe = _stand_in(given, float(np.nanmax(first["dynamic_pressure"])))
-    floor, fraction = cast(float, stated.noise), cast(float, stated.relative_noise)
+    floor, fraction = float(stated.noise), float(stated.relative_noise)
     layout = lay_out(start, time, grow * floor, grow * fraction, average=average)
     trial = _Trial(
         Scenario(given.entry, given.unit, airframe, time, actual, given.aids),
@@ -58,7 +58,8 @@ def montecarlo(case: EntryCase, method: str, **options: Any) -> Trials:
         "Each run flies a rigid capsule with this case's mass and force coefficients, trimmed at "
         f"{math.degrees(given.sketch.alpha):.1f} deg, whose jets follow the recorded bank angle. "
         "The air has the case's own temperature profile, smoothed, with random waves of "
-        f"{WAVE_AMPLITUDE:.0%}. Every error that the case declares is drawn. Runs end where the "
+        f"{WAVE_AMPLITUDE:.0%}. Every error that the case declares is drawn, but the drag is "
+        "steady. Runs end where the "
         "aerodynamics do."
     )
     altitude = np.interp(np.asarray(layout.time), rows, first["altitude"])

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrecon.cases._kind import Example
-from jaxrecon.cases.entry._result import profile_table
+from jaxrecon.cases._profile import profile_table
 from jaxrecon.physics.aerodynamics import CoefficientTable
 from jaxrecon.physics.atmospheres import typical_atmosphere
 from jaxrecon.physics.flight import Capsule, mars_lander
@@ -55,17 +55,17 @@ axial = "ax"
 sign = -1  # makes deceleration positive: +x points into the flow
 noise = "0.005 m/s^2"  # at rest; what it is in flight is learned from the data
 bias = "0 +/- 0.001 m/s^2"
-scale = "300 ppm"  # sigmas, on each axis
-misalignment = "0.1 mrad"
+scale_uncertainty = "300 ppm"  # sigmas, on each axis
+misalignment_uncertainty = "0.1 mrad"
 lever_arm = ["-0.4 m", "0.3 m", "0.5 m"]  # from the centre of mass
 # consider = true  # widen the bands for these errors, but do not solve for them
 
 [gyro]
 rates = ["wx", "wy", "wz"]
 noise = "1e-4 rad/s"
-bias = "1 deg/h"
-scale = "100 ppm"
-misalignment = "0.1 mrad"
+bias_uncertainty = "1 deg/h"
+scale_uncertainty = "100 ppm"
+misalignment_uncertainty = "0.1 mrad"
 
 [attitude]
 frame = "inertial"  # the planet's axes at the entry time
@@ -73,7 +73,7 @@ initial = [{attitude}]  # scalar last, from the IMU's axes
 uncertainty = "0.05 deg"
 
 [atmosphere]
-winds = "20 m/s"
+wind_uncertainty = "20 m/s"
 
 # Further sensors go in one at a time. Try this one, and watch the altitude's sigma.
 # [altimeter]
@@ -155,5 +155,5 @@ def lifting(seed: int) -> Example:
     return Example(
         CASE.format(attitude=", ".join(f"{part:.9f}" for part in flown.attitude)),
         {"imu.csv": imu, "aerodynamics.csv": aerodynamics, "altimeter.csv": heights},
-        profile_table(setting.time, np.ones(len(flown.force), bool), flown.truth),
+        profile_table(setting.time, flown.truth),
     )

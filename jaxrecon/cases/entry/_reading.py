@@ -13,7 +13,8 @@ from jaxrecon.io import Column, InputError, Table
 from jaxrecon.io._errors import quoted
 from jaxrecon.physics.aerodynamics import Aerodynamics, CoefficientTable, SphereCone
 from jaxrecon.physics.planets import Curve
-from jaxrecon.systems.entry import Entry, Record, Vehicle, find_spikes, make_record
+from jaxrecon.systems.entry import Entry, Record, Vehicle, make_record
+from jaxrecon.systems.entry._record import find_spikes
 
 AXIS_UNITS = {"time": "s", "speed": "m/s", "mach": "", "knudsen": "", "alpha": "deg"}
 
@@ -40,7 +41,7 @@ def read_case(case: EntryCase) -> tuple[Entry, Record, Remarks]:
     used = (time >= start) & (time <= end + 4 * np.spacing(np.abs(time)))
     time, raw = time[used], table["axial"][used]
     deceleration = sensor.sign * (raw - sensor.bias.value)
-    clipped = np.abs(raw) >= (sensor.range or math.inf) * (1 - 1e-9)
+    clipped = np.abs(raw) >= (sensor.full_scale or math.inf) * (1 - 1e-9)
     spikes = find_spikes(np.where(clipped, np.nan, sensor.sign * raw), sensor.noise)
     kept = np.where(clipped | spikes, np.nan, deceleration)
 
@@ -102,12 +103,14 @@ def build_entry(case: EntryCase, clock: Table, remarks: Remarks) -> Entry:
         lift_to_drag=lift.value,
         lift_to_drag_std=lift.std,
         angle_of_attack=abs(given.angle_of_attack),
+        unsteadiness=given.unsteadiness,
     )
     state, std = case.entry.build(planet)
     if not any(std):
         remarks.notes.append("The entry state has no sigmas, so the bands take it as exact.")
     time = clock.seconds(case.entry.time, "entry.time")
-    return Entry(planet, vehicle, time, state, std, case.entry.frame, case.atmosphere.winds)
+    wind_std = case.atmosphere.wind_uncertainty
+    return Entry(planet, vehicle, time, state, std, case.entry.frame, wind_std)
 
 
 def _mass(file: TableFile, clock: Table) -> Curve:

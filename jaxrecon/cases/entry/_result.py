@@ -1,53 +1,25 @@
 """From a `Profile` to a result's table, summary and charts."""
 
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxrecon.cases._kind import Chart, Result, make_table
+from jaxrecon.cases._kind import Chart, Result
+from jaxrecon.cases._profile import profile_table
 from jaxrecon.cases.entry._reading import Remarks
 from jaxrecon.estimation import Estimate
 from jaxrecon.report import plot_innovations
-from jaxrecon.report.entry import plot_atmosphere, plot_error_budget, plot_flow, plot_trajectory
+from jaxrecon.report.entry import (
+    plot_atmosphere,
+    plot_error_budget,
+    plot_flow,
+    plot_incidence,
+    plot_trajectory,
+)
 from jaxrecon.studies import diagnose
 from jaxrecon.systems.entry import Profile
-
-UNITS = {
-    "radius": "m",
-    "altitude": "m",
-    "speed": "m/s",
-    "density": "kg/m^3",
-    "pressure": "Pa",
-    "temperature": "K",
-    "latitude": "deg",
-    "longitude": "deg",
-    "flight_path_angle": "deg",
-    "azimuth": "deg",
-    "dynamic_pressure": "Pa",
-    "mach": "",
-    "knudsen": "",
-    "axial_coefficient": "",
-    "alpha": "deg",
-    "wind_north": "m/s",
-    "wind_east": "m/s",
-}
-
-
-def profile_table(
-    time: Any, rows: Any, mean: Mapping[str, Any], std: Mapping[str, Any] | None = None
-) -> xr.Dataset:
-    """The `rows` of a profile, or without `std` of a simulation's truth."""
-    rows = np.asarray(rows)
-    columns: dict[str, tuple[Any, ...]] = {"time": (np.asarray(time)[rows], "s")}
-    for name, unit in UNITS.items():
-        if name in mean:
-            parts = (mean,) if std is None else (mean, std)
-            columns[name] = (*(np.asarray(part[name])[rows] for part in parts), unit)
-    return make_table(columns)
 
 
 def make_result(
@@ -56,31 +28,39 @@ def make_result(
     remarks: Remarks,
     summary: Mapping[str, Any],
     estimate: Estimate | None = None,
-    charts: Sequence[Chart] = (),
 ) -> Result:
     """The `rows` of the profile, with its error budget if it has `.variance`."""
-    table = profile_table(profile.time, rows, profile.mean, profile.std)
+    table = profile_table(profile.time, profile.mean, profile.std, rows=rows)
     shown = [
         Chart(
             "Atmosphere",
-            partial(plot_atmosphere, table),
+            lambda ax: plot_atmosphere(table, ax=ax),
             "Bands are two sigmas, and hold at each time along the path. The altitude has a sigma "
             "of its own, shown under Trajectory. Nothing is drawn where noise hides the signal.",
             panels=(1, 3),
         ),
         Chart(
             "Trajectory",
-            partial(plot_trajectory, table),
+            lambda ax: plot_trajectory(table, ax=ax),
             "Speed and angle are relative to the turning planet. Bands are two sigmas.",
             panels=(2, 2),
         ),
-        Chart("Flow", partial(plot_flow, table), panels=(1, 3)),
+        Chart("Flow", lambda ax: plot_flow(table, ax=ax), panels=(1, 3)),
     ]
+    if "alpha_deg" in table:
+        shown.append(
+            Chart(
+                "Angle of attack",
+                lambda ax: plot_incidence(table, ax=ax),
+                "The total angle between the nose and the flow. Bands are two sigmas.",
+                panels=(1, 3 if "wind_north_m_s" in table else 1),
+            )
+        )
     if profile.variance is not None:
         shown.append(
             Chart(
                 "Error budget",
-                partial(plot_error_budget, profile),
+                lambda ax: plot_error_budget(profile, ax=ax),
                 "Above, the sigma that each source would give alone; they add in quadrature. "
                 "Below, each source's share of the variance.",
                 panels=(2, 2),
@@ -102,7 +82,7 @@ def make_result(
         problems=remarks.problems,
         warnings=remarks.warnings,
         notes=remarks.notes,
-        charts=[*shown, *charts],
+        charts=shown,
         tables={"rejected": pd.DataFrame(remarks.rejected)} if remarks.rejected else {},
     )
 

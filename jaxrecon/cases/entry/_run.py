@@ -1,8 +1,9 @@
 """Reconstruct and tune an `entry` case from its axial accelerometer."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -15,7 +16,6 @@ from jaxrecon.estimation import Estimate
 from jaxrecon.studies import Fit
 from jaxrecon.systems.entry import (
     Entry,
-    EntryProblem,
     ModelA,
     ModelB,
     ModelC,
@@ -24,7 +24,7 @@ from jaxrecon.systems.entry import (
     entry_problem,
 )
 from jaxrecon.systems.entry._air import AirModel
-from jaxrecon.systems.entry._bayesian import solve
+from jaxrecon.systems.entry._bayesian import EntryProblem, solve
 from jaxrecon.systems.entry._direct import DirectResult
 from jaxrecon.systems.entry._signal import SensorNoise
 
@@ -46,11 +46,16 @@ def tune(case: EntryCase, method: str, progress: bool) -> Tuning:
     problem = checked_problem(case, entry, record, remarks, learn=True)
     fit = problem.learn(progress=progress, standard_errors=True)
     if method == "direct":
-        record = record.with_noise(fit.values["noise"], fit.values["relative_noise"])
-        result = _direct(case, entry, record, remarks, learn=False)
+        result = _direct(case, *as_fitted(entry, record, fit), remarks, learn=False)
     else:
         result = bayesian_result(case, problem, fit, remarks)[0]
     return make_tuning(fit, result, record.averaged)
+
+
+def as_fitted(entry: Entry, record: Record, fit: Fit) -> tuple[Entry, Record]:
+    """The inputs that the case would give with the tuned settings written into it."""
+    entry = eqx.tree_at(lambda old: old.vehicle.unsteadiness, entry, fit.values["unsteadiness"])
+    return entry, record.with_noise(fit.values["noise"], fit.values["relative_noise"])
 
 
 def make_tuning(fit: Fit, result: Result, averaged: int) -> Tuning:
@@ -61,8 +66,9 @@ def make_tuning(fit: Fit, result: Result, averaged: int) -> Tuning:
         result,
         settings={
             "accelerometer.noise": f"{per_sample * values['noise']:.4g} m/s^2",
-            "accelerometer.relative_noise": f"{100 * per_sample * values['relative_noise']:.4g} %",
+            "accelerometer.relative_noise": f"{100 * per_sample * values['relative_noise']:.4f} %",
             "accelerometer.learn_noise": False,
+            "aerodynamics.unsteadiness": f"{100 * values['unsteadiness']:.4f} %",
             "atmosphere.roughness": f"{values['roughness']:.4g}",
         },
         units={"noise": "m/s^2"},
@@ -80,9 +86,7 @@ def checked_problem(
     case: EntryCase, entry: Entry, record: Record, remarks: Remarks, learn: bool
 ) -> EntryProblem:
     problem = entry_problem(entry, record, air=air_model(case), learn_noise=learn)
-    remarks.warnings += check_flight(
-        case, entry, np.asarray(record.time), jax.device_get(problem.first)
-    )
+    remarks.warnings += check_flight(case, entry, record.time, problem.first)
     return problem
 
 
@@ -100,9 +104,7 @@ def direct_result(
     learn: bool,
 ) -> Result:
     found = jax.device_get(found)
-    warnings = check_flight(
-        case, entry, np.asarray(record.time), cast(dict[str, np.ndarray], found.profile.mean)
-    )
+    warnings = check_flight(case, entry, record.time, found.profile.mean)
     remarks.warnings += [warning for warning in warnings if warning not in remarks.warnings]
     if not found.profile.ok:
         remarks.problems.append(
@@ -124,6 +126,7 @@ def bayesian_result(
     summary = _noise_summary(problem.settings.noise, fit is not None, remarks) | {
         "atmosphere_model": case.atmosphere.model,
         "roughness": float(problem.settings.air.roughness),
+        "unsteadiness_percent": 100 * float(problem.settings.unsteadiness),
         "log_likelihood": float(found.estimate.log_likelihood),
     }
     profile = jax.device_get(found.profile)
@@ -135,6 +138,6 @@ def _noise_summary(noise: SensorNoise, learned: bool, remarks: Remarks) -> dict[
     floor, percent = float(noise.floor), 100 * float(noise.fraction)
     source = "learned from the data" if learned else "taken from the case, not learned"
     remarks.notes.append(
-        f"The noise was {source}: {floor:.2g} m/s^2 and {percent:.2g}% of the signal."
+        f"The noise was {source}: {floor:.2g} m/s^2 and {round(percent, 4):.2g}% of the signal."
     )
     return {"noise_m_s2": floor, "relative_noise_percent": percent, "noise_learned": learned}

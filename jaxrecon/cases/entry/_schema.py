@@ -113,6 +113,7 @@ class AerodynamicsSection(Section):
     uncertainty: Annotated[float, Unit("", minimum=0, maximum=0.5)] = 0.05
     lift_to_drag: Annotated[Quantity, Unit("", minimum=-3, maximum=3)] | None = None
     angle_of_attack: Annotated[float, Unit("deg", above=-60, below=60)] = 0.0
+    unsteadiness: Annotated[float, Unit("", minimum=0, below=0.5)] = 0.0
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -161,13 +162,13 @@ class AccelerometerSection(Section):
     relative_noise: Annotated[float, Unit("", minimum=0, below=0.5)] = 0.0
     learn_noise: StrictBool = True
     bias: Annotated[Quantity, Unit("m/s^2")] = Quantity(0.0)
-    range: Annotated[float, Unit("m/s^2", above=0)] | None = None
+    full_scale: Annotated[float, Unit("m/s^2", above=0)] | None = None
     until: Time | None = None
     average: Annotated[StrictInt, Field(ge=1)] | None = None
     # For a strapdown case, which has an [attitude].
     axes: tuple[str, str, str] | None = None
-    scale: imu.Fraction = 0.0
-    misalignment: imu.SmallAngle = 0.0
+    scale_uncertainty: imu.Fraction = 0.0
+    misalignment_uncertainty: imu.SmallAngle = 0.0
     lever_arm: tuple[imu.Length, imu.Length, imu.Length] = (0.0, 0.0, 0.0)
     consider: StrictBool = False
 
@@ -186,7 +187,7 @@ class AccelerometerSection(Section):
 class AtmosphereSection(Section):
     model: Annotated[Literal["A", "B", "C"], Choice] = "C"
     roughness: Annotated[float, Unit("", above=0, maximum=100)] | None = None
-    winds: Annotated[float, Unit("m/s", above=0, maximum=1000)] | None = None
+    wind_uncertainty: Annotated[float, Unit("m/s", above=0, maximum=1000)] | None = None
 
 
 class EntryCase(Case):

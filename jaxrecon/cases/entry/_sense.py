@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import cast
+from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 from scipy.ndimage import median_filter
 
 from jaxrecon.cases._kind import Checks
@@ -73,7 +74,7 @@ def check_entry(case: EntryCase, entry: Entry, check: Checks) -> None:
             "is too large for a cone of this diameter and half angle",
         )
         check(
-            cast(float, vehicle.angle_of_attack) <= cone.half_angle,
+            abs(case.aerodynamics.angle_of_attack) <= cone.half_angle,
             "aerodynamics.angle_of_attack",
             "must not exceed the half angle; give a table instead of a shape",
         )
@@ -114,7 +115,7 @@ def check_readings(
     ):
         return
     gravity = entry.planet.gm / entry.planet.polar_radius**2
-    spin = abs(cast(float, entry.planet.rotation_rate)) * entry.state.radius
+    spin = abs(float(entry.planet.rotation_rate)) * entry.state.radius
     most = 1.1 * (entry.state.speed + spin + gravity * (time[-1] - entry.time))
     check(
         lost < most,
@@ -127,7 +128,7 @@ def check_readings(
         check(
             False,
             "accelerometer.axial",
-            f"{count} readings equal the largest, as from a saturated sensor. Set range = "
+            f"{count} readings equal the largest, as from a saturated sensor. Set full_scale = "
             f'"{abs(largest):.10g} m/s^2" to treat them as a gap',
         )
 
@@ -157,8 +158,11 @@ def sudden_rise(record: Record) -> float | None:
     return float(time[jumps.argmax()]) if jumps.any() else None
 
 
-def check_flight(case: EntryCase, entry: Entry, time: np.ndarray, first: Columns) -> list[str]:
+def check_flight(
+    case: EntryCase, entry: Entry, time: ArrayLike, columns: Mapping[str, Any]
+) -> list[str]:
     """Refuse a first reconstruction that cannot be right, and warn of a doubtful one."""
+    time, first = np.asarray(time), {name: np.asarray(column) for name, column in columns.items()}
     altitude, known = first["altitude"], np.isfinite(first["temperature"])
     with Checks(case) as check:
         below = altitude < -DEEPEST * entry.planet.equatorial_radius

@@ -38,7 +38,7 @@ def montecarlo(case: EntryCase, method: str, **options: Any) -> Trials:
         "Each run flies through this case's own temperature profile, smoothed, with random waves "
         f"of {WAVE_AMPLITUDE:.0%} added. It draws every error that the case declares, and sensor "
         f"noise of {float(noise.floor):.2g} m/s^2 and {100 * float(noise.fraction):.2g}% of the "
-        "signal."
+        "signal. The drag is steady."
     )
     return Trials(
         run_trials(trial, **options),

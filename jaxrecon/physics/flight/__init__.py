@@ -12,13 +12,13 @@ from jaxrecon.physics.flight._control import BankControl
 from jaxrecon.physics.flight._imu import Imu, Triad
 from jaxrecon.physics.flight._motion import Flight, fly
 from jaxrecon.physics.flight._presets import mars_lander
-from jaxrecon.physics.flight._vehicle import Capsule, Flow, Vehicle
+from jaxrecon.physics.flight._vehicle import BodyFlow, Capsule, Vehicle
 
 __all__ = [
     "BankControl",
+    "BodyFlow",
     "Capsule",
     "Flight",
-    "Flow",
     "Imu",
     "Triad",
     "Vehicle",

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrecon.physics.flight._vehicle import Flow
+from jaxrecon.physics.flight._vehicle import BodyFlow
 from jaxrecon.physics.frames import Vector
 from jaxrecon.physics.planets import Scalar
 
@@ -44,7 +44,7 @@ class BankControl(eqx.Module):
         self,
         time: Scalar,
         step: Scalar,
-        flow: Flow,
+        flow: BodyFlow,
         bank: Scalar,
         body_rate: Vector,
         inertia: Float[Array, "3 3"],

@@ -1,7 +1,7 @@
 """Rigid-body motion through an atmosphere, integrated by diffrax."""
 
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrecon.physics.atmospheres import Air
 from jaxrecon.physics.flight._control import BankControl
-from jaxrecon.physics.flight._vehicle import Flow, Vehicle
+from jaxrecon.physics.flight._vehicle import BodyFlow, Vehicle
 from jaxrecon.physics.frames import Vector, lift_axes, north_east_down
 from jaxrecon.physics.planets import Planet, Scalar, value_at
 
@@ -44,7 +44,7 @@ class Flight(NamedTuple):
     pressure: Array
     temperature: Array
     wind: Array
-    flow: Flow
+    flow: BodyFlow
     bank: Array
     aerodynamic_force: Array
     aerodynamic_moment: Array
@@ -116,7 +116,7 @@ def fly(
         jnp.zeros(()),
     )
     term = diffrax.ODETerm(
-        lambda now, state, jets: world.rate(cast(Array, now), _unpack(state), jets).packed()
+        lambda now, state, jets: world.rate(jnp.asarray(now), _unpack(state), jets).packed()
     )
     solver = diffrax.Tsit5(scan_kind="lax")
     idle = (jnp.zeros(3), jnp.zeros(3))
@@ -169,7 +169,7 @@ class _World(NamedTuple):
         relative = body.velocity - carried
         speed = jnp.sqrt(jnp.sum(relative**2))
         direction = _rotate(attitude * jnp.array([-1.0, -1.0, -1.0, 1.0]), relative) / speed
-        flow = Flow(
+        flow = BodyFlow(
             direction=direction,
             alpha=jnp.arctan2(direction[2], direction[0]),
             beta=jnp.arctan2(direction[1], jnp.hypot(direction[0], direction[2])),

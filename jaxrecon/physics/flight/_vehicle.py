@@ -11,7 +11,7 @@ from jaxrecon.physics.frames import Vector
 from jaxrecon.physics.planets import Curve, Scalar, value_at
 
 
-class Flow(NamedTuple):
+class BodyFlow(NamedTuple):
     """The free stream as the vehicle meets it.
 
     Attributes:
@@ -39,7 +39,7 @@ class Vehicle(eqx.Module):
         mass: before ablation; a number, or a `Curve` against time.
         inertia: about the centre of mass, in body axes. Ablation leaves it unchanged.
         area, diameter: the references of the coefficients.
-        aerodynamics: from a `Flow` to the force and moment coefficients in body axes,
+        aerodynamics: from a `BodyFlow` to the force and moment coefficients in body axes,
             (-C_A, C_Y, -C_N) and (C_l, C_m, C_n).
         ablation: mass lost per joule of work done by drag, in s^2/m^2.
         centre_of_mass: measured from the point that the moment coefficients refer to.
@@ -49,7 +49,7 @@ class Vehicle(eqx.Module):
     inertia: Float[ArrayLike, "3 3"]
     area: Scalar
     diameter: Scalar
-    aerodynamics: Callable[[Flow], tuple[Vector, Vector]]
+    aerodynamics: Callable[[BodyFlow], tuple[Vector, Vector]]
     ablation: Scalar = 0.0
     centre_of_mass: Float[ArrayLike, "3"] | tuple[float, ...] = (0.0, 0.0, 0.0)
 
@@ -74,7 +74,7 @@ class Capsule(eqx.Module):
     trim_alpha: Scalar = 0.0
     damping: Scalar = -0.3
 
-    def __call__(self, flow: Flow) -> tuple[Vector, Vector]:
+    def __call__(self, flow: BodyFlow) -> tuple[Vector, Vector]:
         u, v, w = flow.direction
         axial = value_at(self.axial, flow.mach)
         force = -jnp.abs(u) * jnp.stack([axial * u, self.normal_slope * v, self.normal_slope * w])

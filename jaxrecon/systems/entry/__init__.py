@@ -3,12 +3,12 @@
 from jaxrecon.systems.entry._aiding import Aid, Altimeter, Barometer, Doppler, Locator, Thermometer
 from jaxrecon.systems.entry._air import ModelA, ModelB, ModelC
 from jaxrecon.systems.entry._attitude import integrate_rates
-from jaxrecon.systems.entry._bayesian import EntryProblem, bayesian, entry_problem
+from jaxrecon.systems.entry._bayesian import bayesian, entry_problem
 from jaxrecon.systems.entry._direct import direct
 from jaxrecon.systems.entry._hydrostatic import profiles_from_density
 from jaxrecon.systems.entry._imu_record import ImuRecord, make_imu_record
 from jaxrecon.systems.entry._profile import Profile
-from jaxrecon.systems.entry._record import Record, find_spikes, make_record
+from jaxrecon.systems.entry._record import Record, make_record
 from jaxrecon.systems.entry._setup import Entry, Vehicle
 from jaxrecon.systems.entry._simulate import simulate_entry
 from jaxrecon.systems.entry._strapdown import strapdown_bayesian, strapdown_problem
@@ -21,7 +21,6 @@ __all__ = [
     "Barometer",
     "Doppler",
     "Entry",
-    "EntryProblem",
     "ImuRecord",
     "Locator",
     "ModelA",
@@ -35,7 +34,6 @@ __all__ = [
     "bayesian",
     "direct",
     "entry_problem",
-    "find_spikes",
     "integrate_rates",
     "make_imu_record",
     "make_record",

@@ -6,9 +6,10 @@ replace density and pressure, which span ten decades. B's rate and C's lapse are
 is constant. Noise is per scale height travelled, not per second, so that one setting suits any
 planet and entry angle.
 
-None knows how the vehicle moves. Each row of `Data.inputs` must hold `pace`, the scale heights
-travelled per second, and `above`, the geopotential above the top of the usable atmosphere. Up there
-the state waits, holding its values for the top, and the air is extrapolated isothermally from it.
+None knows how the vehicle moves. Each row of `Data.inputs` must hold, from a first solution,
+`compression`, the rate of log pressure; `pace`, the scale heights travelled per second; and
+`above`, the geopotential above the top of the usable atmosphere. Up there the state waits, holding
+its values for the top, and the air is extrapolated isothermally from it.
 """
 
 import abc
@@ -55,7 +56,7 @@ class AirModel(eqx.Module):
     def rate(self, x: State, climb: Array, inputs: Inputs) -> State:
         """The leaves' rates, while geopotential changes at the rate `climb`."""
         compression = -climb * jnp.exp(x["log_density"] - x["log_pressure"])
-        rates = self._rates(x, compression, inputs["pace"]) | {"log_pressure": compression}
+        rates = self._rates(x, compression, inputs) | {"log_pressure": compression}
         return {name: jnp.where(inputs["above"] > 0, 0.0, rate) for name, rate in rates.items()}
 
     def noise(self, inputs: Inputs) -> State:
@@ -72,7 +73,7 @@ class AirModel(eqx.Module):
         """The sigma of log temperature at the top, and those of the further leaves."""
 
     @abc.abstractmethod
-    def _rates(self, x: State, compression: Array, pace: Array) -> State: ...
+    def _rates(self, x: State, compression: Array, inputs: Inputs) -> State: ...
 
     @abc.abstractmethod
     def _noise(self, pace: Array) -> State: ...
@@ -92,7 +93,7 @@ class ModelA(AirModel):
     def _prior_std(self, pace: Array) -> tuple[float, State]:
         return 0.25, {}
 
-    def _rates(self, x: State, compression: Array, pace: Array) -> State:
+    def _rates(self, x: State, compression: Array, inputs: Inputs) -> State:
         return {"log_density": jnp.zeros_like(compression)}
 
     def _noise(self, pace: Array) -> State:
@@ -113,7 +114,7 @@ class ModelB(AirModel):
     def _prior_std(self, pace: Array) -> tuple[float, State]:
         return 0.25, {"growth": 0.5 * pace}
 
-    def _rates(self, x: State, compression: Array, pace: Array) -> State:
+    def _rates(self, x: State, compression: Array, inputs: Inputs) -> State:
         return {"log_density": x["growth"], "growth": jnp.zeros_like(compression)}
 
     def _noise(self, pace: Array) -> State:
@@ -136,10 +137,12 @@ class ModelC(AirModel):
         # Thermospheres are steeper than the air below, from which the roughness is learned.
         return 0.5, {"lapse": jnp.hypot(self.roughness, 0.3)}
 
-    def _rates(self, x: State, compression: Array, pace: Array) -> State:
+    def _rates(self, x: State, compression: Array, inputs: Inputs) -> State:
+        # Were the lapse to multiply the state's own compression, a steeper path would explain every
+        # ripple with less lapse, and the smoother would bend the trajectory to that end.
         return {
-            "log_density": compression * (1 - x["lapse"]),
-            "lapse": -pace / LAPSE_MEMORY * x["lapse"],
+            "log_density": compression - x["lapse"] * inputs["compression"],
+            "lapse": -inputs["pace"] / LAPSE_MEMORY * x["lapse"],
         }
 
     def _noise(self, pace: Array) -> State:

@@ -2,14 +2,14 @@
 
 Drag worked out from the state moves the vehicle, and the accelerometer is a measurement only, so
 no reading is used twice. The direct method supplies the history that the first pass is linearised
-about, and nothing else: the prior on the air is too wide to carry information.
+about, and the scales of the noise. The prior centred on it is too wide to carry information.
 """
 
 import dataclasses
 import re
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -27,7 +27,8 @@ from jaxrecon.studies import Fit, error_budget
 from jaxrecon.systems.entry._air import AirModel, ModelC, State, density_and_pressure
 from jaxrecon.systems.entry._column import Column, Settings, learn, make_column
 from jaxrecon.systems.entry._direct import Direct, Solution, prepare
-from jaxrecon.systems.entry._profile import Columns, Profile, describe, make_profile, shape_variance
+from jaxrecon.systems.entry._markov import wind_noise, wind_rates
+from jaxrecon.systems.entry._profile import Columns, Profile, Reconstruction, describe, make_profile
 from jaxrecon.systems.entry._record import Record
 from jaxrecon.systems.entry._setup import (
     Entry,
@@ -40,7 +41,6 @@ from jaxrecon.systems.entry._setup import (
 
 MOST_PASSES = 30
 TOLERANCE = 0.05  # sigmas that the smoothed state may still move by
-WIND_MEMORY = 3.0  # scale heights
 
 
 class Flight(eqx.Module):
@@ -56,19 +56,18 @@ class Flight(eqx.Module):
         lift = vehicle.lift_to_drag + vehicle.lift_to_drag_std * x["lift"]
         through_air = air_velocity(position, velocity, x.get("wind"))
         aerodynamic = vehicle.acceleration(at.t, self._axial(x, at), position, through_air, lift)
-        rates = jax.tree.map(jnp.zeros_like, x)
-        rates |= self.settings.air.rate(x, climb(planet, position, velocity), at.inputs)
-        if "wind" in x:
-            rates["wind"] = -at.inputs["pace"] / WIND_MEMORY * x["wind"]
         acceleration = planet.free_fall(position, velocity) + aerodynamic
-        return rates | {"position": velocity, "velocity": acceleration}
+        return self.air_rate(x, at) | {"position": velocity, "velocity": acceleration}
+
+    def air_rate(self, x: State, at: At) -> State:
+        """The rates of the air and the wind, and zero for every other leaf."""
+        rates = jax.tree.map(jnp.zeros_like, x)
+        rates |= self.settings.rate(x, climb(self.entry.planet, x["position"], x["velocity"]), at)
+        return rates | wind_rates(x, at) if "wind" in x else rates
 
     def process_noise(self, x: State, at: At) -> State:
-        noise = self.settings.air.noise(at.inputs)
-        if "wind" in x:
-            wind_std = cast(Array, self.entry.wind_std)
-            noise["wind"] = wind_std * jnp.sqrt(2 * at.inputs["pace"] / WIND_MEMORY)
-        return noise
+        noise, wind_std = self.settings.process_noise(x, at), self.entry.wind_std
+        return noise if wind_std is None else noise | wind_noise(wind_std, at)
 
     def accelerometer(self, x: State, at: At) -> Array:
         return self._axial(x, at) + self.bias_std * x["sensor_bias"]
@@ -78,14 +77,10 @@ class Flight(eqx.Module):
 
     def describe(self, x: State, at: At) -> dict[str, Array]:
         motion, air = (x["position"], x["velocity"]), density_and_pressure(x, at.inputs)
-        row = describe(self.entry, at.t, *motion, *air, self._errors(x), x.get("wind"))
+        row = describe(self.entry, at.t, *motion, *air, x["aerodynamics"], x.get("wind"))
         if "wind" in x:
             row |= {"wind_north": x["wind"][0], "wind_east": x["wind"][1]}
         return row
-
-    def _errors(self, x: State) -> Array:
-        """The state holds the scale of C_A alone: see `shape_variance` for its other errors."""
-        return jnp.pad(x["aerodynamics"], (0, self.entry.vehicle.aerodynamics.error_count - 1))
 
     def _axial(self, x: State, at: At) -> Array:
         density, pressure = density_and_pressure(x, at.inputs)
@@ -93,11 +88,12 @@ class Flight(eqx.Module):
         flow = self.entry.flow(at.t, x["position"], airspeed, density, pressure)
         vehicle = self.entry.vehicle
         look_up, table = (
-            partial(vehicle.axial_coefficient, errors=self._errors(x)),
+            partial(vehicle.axial_coefficient, errors=x["aerodynamics"]),
             vehicle.aerodynamics,
         )
         has_corners = isinstance(table, CoefficientTable) and set(table.axes) - {"time"}
         coefficient = with_secant_slopes(look_up, flow) if has_corners else look_up(flow)
+        coefficient *= jnp.exp(self.settings.fluctuation(x))
         return density * vehicle.sensitivity(at.t, airspeed, coefficient)
 
 
@@ -124,16 +120,16 @@ class EntryProblem(eqx.Module):
         entry, flight, column = self.entry, self.flight(), self.column
         mean = jax.tree.map(lambda leaf: leaf[0], self.guess())
         mean["position"], mean["velocity"] = cartesian(entry.planet, entry.state, entry.frame)
-        factor = self.settings.air.prior_factor(column.pace[column.top]) | {
+        factor = self.settings.prior_factor(column) | {
             ("position", "velocity"): cartesian_factor(
                 entry.planet, entry.state, entry.state_std, entry.frame
             ),
-            "aerodynamics": 1.0,
+            "aerodynamics": jnp.eye(mean["aerodynamics"].size),
             "lift": 1.0,
             "sensor_bias": 1.0,
         }
         if entry.wind_std is not None:
-            factor["wind"] = entry.wind_std * jnp.eye(2)
+            factor["wind"] = factor["shear"] = entry.wind_std * jnp.eye(2)
         sensor = Sensor(flight.accelerometer, noise=Noise(std=flight.sensor_noise))
         return Model(
             prior=Gaussian(mean, factor=factor),
@@ -153,23 +149,21 @@ class EntryProblem(eqx.Module):
         history = self.column.history(self.settings.air) | {
             "position": self.position,
             "velocity": self.velocity,
-            "aerodynamics": jnp.zeros((steps, 1)),
+            "aerodynamics": jnp.zeros((steps, self.entry.vehicle.aerodynamics.error_count)),
             "lift": jnp.zeros(steps),
             "sensor_bias": jnp.zeros(steps),
         }
         if self.entry.wind_std is not None:
-            history["wind"] = jnp.zeros((steps, 2))
+            history["wind"] = history["shear"] = jnp.zeros((steps, 2))
         return history
 
     def profile(self, estimate: Estimate) -> Profile:
-        time = cast(Array, self.record.time)
         derived = estimate.derive(self.flight().describe)
-        supported, more = self.column.supported, shape_variance(self.entry, time, derived.mean)
-        std = {name: jnp.sqrt(std**2 + more.get(name, 0)) for name, std in derived.std.items()}
-        return make_profile(time, derived.mean, std, supported, estimate.status.ok)
+        supported, ok = self.column.supported, estimate.status.ok
+        return make_profile(jnp.asarray(self.record.time), derived.mean, derived.std, supported, ok)
 
     def learn(self, **options: Any) -> Fit:
-        """Fit the sensor's noise and the air's roughness. `options` go to `minimize`."""
+        """Fit the noise, the roughness and the unsteadiness. `options` go to `minimize`."""
         return learn(self.column, self.settings, self.record.noise, **options)
 
     def using(self, settings: Settings) -> "EntryProblem":
@@ -196,11 +190,11 @@ def _entry_problem(entry: Entry, record: Record, air: AirModel, learn_noise: boo
 
 def problem_around(method: Direct, first: Solution, air: AirModel) -> EntryProblem:
     entry, record = method.entry, method.record
-    time = cast(Array, record.time)
+    time = jnp.asarray(record.time)
     column = make_column(
         entry.planet,
         time,
-        cast(Array, record.deceleration),
+        jnp.asarray(record.deceleration),
         method.signal,
         method.noise.floor,
         first.position,
@@ -215,13 +209,13 @@ def problem_around(method: Direct, first: Solution, air: AirModel) -> EntryProbl
     columns = jax.vmap(lambda t, r, v, rho, p: describe(entry, t, r, v, rho, p, errors))(*rows)
     exact = jax.tree.map(jnp.zeros_like, columns)
     shown = make_profile(time, columns, exact, column.supported, jnp.array(True)).mean
-    return EntryProblem(entry, record, Settings(method.noise, air), column, *motion, shown)
+    settings = Settings(method.noise, air, entry.vehicle.unsteadiness)
+    return EntryProblem(entry, record, settings, column, *motion, shown)
 
 
-class BayesianResult(eqx.Module):
+class BayesianResult(Reconstruction):
     """The profile, the smoother's estimate, the problem as it was solved, and the fit if any."""
 
-    profile: Profile
     estimate: Estimate
     problem: EntryProblem
     fit: Fit | None
@@ -238,9 +232,9 @@ def bayesian(
 ) -> BayesianResult:
     """Reconstruct by the Bayesian method, with model C by default.
 
-    With `learn_noise`, the sensor's noise and the air's roughness are fitted first. With
-    `budget`, the profile's `.variance` is filled in. `options` go to `smooth`. Without a budget it
-    works under `jit` and `vmap`, where a failure shows in `.profile.ok`.
+    With `learn_noise`, the sensor's noise, the air's roughness and the drag's unsteadiness are
+    fitted first. With `budget`, the profile's `.variance` is filled in. `options` go to `smooth`.
+    Without a budget it works under `jit` and `vmap`, where a failure shows in `.profile.ok`.
     """
     problem, fit = entry_problem(entry, record, air=air, learn_noise=learn_noise), None
     if learn_noise:
@@ -260,10 +254,7 @@ def solve(
         parts = error_budget(
             model, data, problem.flight().describe, estimator=smooth, guess=guess, **options
         )
-        held = guess["aerodynamics"].shape[1] < problem.entry.vehicle.aerodynamics.error_count
-        profile = dataclasses.replace(
-            profile, variance=_by_cause(parts.variance, profile.std, held)
-        )
+        profile = dataclasses.replace(profile, variance=_by_cause(parts.variance, profile.std))
     return BayesianResult(profile, estimate, problem, fit)
 
 
@@ -273,12 +264,11 @@ _CAUSES = {
     **dict.fromkeys(("accelerometer", "noise"), "sensor_noise"),
     "shear": "wind",
     "tilt": "attitude",
+    "unsteady": "unsteady_drag",
 }
 
 
-def _by_cause(
-    variance: Mapping[str, Columns], std: Columns, beyond_state: bool
-) -> dict[str, Columns]:
+def _by_cause(variance: Mapping[str, Columns], std: Columns) -> dict[str, Columns]:
     """The engine's sources, gathered under the names that the direct method gives them."""
     causes: dict[str, Columns] = {}
     for source, columns in variance.items():
@@ -290,12 +280,6 @@ def _by_cause(
         # Starting from zero times the sigma leaves NaN wherever the profile has it.
         earlier = causes.get(cause) or {name: 0 * np.asarray(std[name]) for name in columns}
         causes[cause] = {name: earlier[name] + np.asarray(columns[name]) for name in columns}
-    # What the state's errors leave of the variance is that of `shape_variance`.
-    if "aerodynamics" in causes and beyond_state:
-        for name in std:
-            others = sum(parts[name] for cause, parts in causes.items() if cause != "aerodynamics")
-            rest = np.maximum(np.square(std[name]) - others, 0)
-            causes["aerodynamics"][name] = cast(Array, rest)
     return causes
 
 

@@ -1,11 +1,11 @@
 """The atmosphere along a trajectory that is held fixed: a small model to learn the noise on.
 
 Sensor noise and the atmosphere's roughness show in the fine structure of the readings, which the
-slow errors of the trajectory do not touch. So they can be learned from three states, in a
+slow errors of the trajectory do not touch. So they can be learned from five states, in a
 fraction of the time that the full model would take.
 """
 
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,14 +17,17 @@ from jaxrecon.model import At, Continuous, Data, Free, Gaussian, Model, Noise, S
 from jaxrecon.physics.planets import Planet, Scalar
 from jaxrecon.studies import Fit, minimize
 from jaxrecon.systems.entry._air import AirModel, State, extrapolated_log_density
+from jaxrecon.systems.entry._markov import unsteady_noise, unsteady_rate
 from jaxrecon.systems.entry._setup import climb, length
 from jaxrecon.systems.entry._signal import LEAST_SIGNAL_TO_NOISE, Mask, SensorNoise, Series, Signal
 
 HORIZONTAL_SCALE = 100.0  # air changes as much over this many scale heights along as over one up
 
-# No real atmosphere is smoother. Without a limit, a smooth simulated one would be believed so
-# firmly that the vehicle's lift and C_A would be bent to keep it so.
-SMOOTHEST = 0.04
+# The fit is led by the finest scales, where air may be smooth. But temperature's errors come from
+# whole scale heights, over which the lapse rate of measured atmospheres changes by at least this.
+# With less, the smoother would claim to tell wind, lift and C_A from the shape of the profile.
+SMOOTHEST = 0.1
+FIRST_UNSTEADINESS = 1e-3  # the least that its fit starts from
 
 
 class Column(eqx.Module):
@@ -51,12 +54,15 @@ class Column(eqx.Module):
 
     @property
     def inputs(self) -> dict[str, Series]:
-        return {"pace": self.pace, "above": self.above, "level": self.level}
+        compression = -self.climb * self.density / self.pressure
+        air = {"compression": compression, "pace": self.pace, "above": self.above}
+        return air | {"level": self.level}
 
     def history(self, air: AirModel) -> State:
-        """The air's leaves at every row."""
+        """The leaves of the air and of the unsteady drag, at every row."""
         rows = jnp.maximum(jnp.arange(self.time.size), self.top)
-        return air.state(self.density[rows], self.pressure[rows], self.climb[rows])
+        state = air.state(self.density[rows], self.pressure[rows], self.climb[rows])
+        return state | {"unsteady": jnp.zeros((rows.size, 2))}
 
 
 def make_column(
@@ -96,10 +102,28 @@ def make_column(
 
 
 class Settings(eqx.Module):
-    """What the Bayesian method can learn from the data."""
+    """What the Bayesian method can learn from the data, and the random processes that they set.
+
+    Without its `unsteadiness`, a wobbling capsule's drag would pass for rough air, and whatever
+    else ripples in step with the wobble would be bent to explain it.
+    """
 
     noise: SensorNoise
     air: AirModel
+    unsteadiness: Scalar
+
+    def prior_factor(self, column: Column) -> dict[Any, Array]:
+        return self.air.prior_factor(column.pace[column.top]) | {"unsteady": jnp.eye(2)}
+
+    def rate(self, x: State, climb: Array, at: At) -> State:
+        return self.air.rate(x, climb, at.inputs) | {"unsteady": unsteady_rate(x["unsteady"], at)}
+
+    def process_noise(self, x: State, at: At) -> State:
+        return self.air.noise(at.inputs) | {"unsteady": unsteady_noise(at)}
+
+    def fluctuation(self, x: State) -> Array:
+        """The logarithm of the drag over its steady value."""
+        return self.unsteadiness * x["unsteady"][0]
 
 
 def learn(column: Column, start: Settings, at_rest: Scalar, **options: Any) -> Fit:
@@ -109,27 +133,29 @@ def learn(column: Column, start: Settings, at_rest: Scalar, **options: Any) -> F
 
 
 def _free(start: Settings, at_rest: Scalar) -> Settings:
-    noise = SensorNoise(
-        # A coarsely quantised sensor reads a constant in vacuum, which looks like no noise at all.
-        cast(Any, Free(start.noise.floor, lower=at_rest / 10, name="noise")),
-        cast(Any, Free(jnp.maximum(start.noise.fraction, 1e-4), lower=0.0, name="relative_noise")),
+    def free(name: str, value: Scalar, least_start: Scalar, lower: Scalar = 0.0) -> Any:
+        return Free(jnp.maximum(value, least_start), lower=lower, name=name)
+
+    # A coarsely quantised sensor reads a constant in vacuum, which looks like no noise at all.
+    floor = free("noise", start.noise.floor, 0.0, lower=at_rest / 10)
+    return Settings(
+        SensorNoise(floor, free("relative_noise", start.noise.fraction, 1e-4)),
+        type(start.air)(free("roughness", start.air.roughness, 2 * SMOOTHEST, lower=SMOOTHEST)),
+        free("unsteadiness", start.unsteadiness, FIRST_UNSTEADINESS),
     )
-    roughness = Free(
-        jnp.maximum(start.air.roughness, 2 * SMOOTHEST), lower=SMOOTHEST, name="roughness"
-    )
-    return Settings(noise, type(start.air)(roughness))
 
 
 class _Misfit(eqx.Module):
     column: Column
 
     def __call__(self, settings: Settings) -> Array:
-        column, air = self.column, settings.air
-        start = jax.tree.map(lambda leaf: leaf[0], column.history(air))
+        column, along = self.column, _AlongColumn(settings)
+        start = jax.tree.map(lambda leaf: leaf[0], column.history(settings.air))
+        noise = Noise(std=settings.process_noise)
         model = Model(
-            prior=Gaussian(start, factor=air.prior_factor(column.pace[column.top])),
-            dynamics=Continuous(_Rate(air), noise=Noise(std=AirNoise(air)), inputs="linear"),
-            sensors={"density": Sensor(_log_density, noise=Noise(std=_Scatter(settings.noise)))},
+            prior=Gaussian(start, factor=settings.prior_factor(column)),
+            dynamics=Continuous(along.rate, noise=noise, inputs="linear"),
+            sensors={"density": Sensor(along.log_density, noise=Noise(std=along.scatter))},
         )
         # Log density, expanded about the first solution. Being linear in the state, it keeps a
         # single pass of the filter steady even where the readings are mostly noise.
@@ -143,26 +169,14 @@ class _Misfit(eqx.Module):
         return -filter(model, data, throw=False).log_likelihood
 
 
-class AirNoise(eqx.Module):
-    air: AirModel
+class _AlongColumn(eqx.Module):
+    settings: Settings
 
-    def __call__(self, x: State, at: At) -> State:
-        return self.air.noise(at.inputs)
+    def rate(self, x: State, at: At) -> State:
+        return self.settings.rate(x, at.inputs["climb"], at)
 
+    def log_density(self, x: State, at: At) -> Array:
+        return extrapolated_log_density(x, at.inputs) + self.settings.fluctuation(x)
 
-class _Rate(eqx.Module):
-    air: AirModel
-
-    def __call__(self, x: State, at: At) -> State:
-        return self.air.rate(x, at.inputs["climb"], at.inputs)
-
-
-class _Scatter(eqx.Module):
-    noise: SensorNoise
-
-    def __call__(self, x: State, at: At) -> Array:
-        return self.noise.std(at.inputs["level"]) / at.inputs["level"]
-
-
-def _log_density(x: State, at: At) -> Array:
-    return extrapolated_log_density(x, at.inputs)
+    def scatter(self, x: State, at: At) -> Array:
+        return self.settings.noise.std(at.inputs["level"]) / at.inputs["level"]

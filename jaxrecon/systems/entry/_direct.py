@@ -6,7 +6,7 @@ Knudsen numbers just found. The same loop fills gaps and a late start with the d
 atmosphere interpolated across them. Error bars are the derivative of the whole procedure.
 """
 
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,7 +21,8 @@ from jaxrecon.systems.entry._hydrostatic import (
     integrate,
     midpoints,
 )
-from jaxrecon.systems.entry._profile import Columns, Profile, describe, make_profile
+from jaxrecon.systems.entry._markov import WIND_TERMS, wind_profile
+from jaxrecon.systems.entry._profile import Columns, Reconstruction, describe, make_profile
 from jaxrecon.systems.entry._record import Record
 from jaxrecon.systems.entry._setup import Entry, air_velocity, as_arrays, climb, length
 from jaxrecon.systems.entry._signal import (
@@ -70,7 +71,7 @@ class Errors(NamedTuple):
     upper_boundary: Float[Array, "1"]
     sensor_bias: Float[Array, "1"]
     sensor_noise: Float[Array, " probes"]
-    wind: Float[Array, "2"] | None
+    wind: Float[Array, " terms"] | None
 
 
 class Direct(eqx.Module):
@@ -81,9 +82,15 @@ class Direct(eqx.Module):
     noise: SensorNoise
     signal: Signal
 
+    @property
+    def scatter(self) -> Series:
+        """Each reading's sigma. This method cannot tell unsteady drag from noise."""
+        level = self.signal.level
+        return jnp.hypot(self.noise.std(level), self.entry.vehicle.unsteadiness * level)
+
     def no_errors(self) -> Errors:
         sizes = (6, self.entry.vehicle.aerodynamics.error_count, 1, 1, 1, NOISE_PROBES)
-        wind = None if self.entry.wind_std is None else jnp.zeros(2)
+        wind = None if self.entry.wind_std is None else jnp.zeros(WIND_TERMS)
         return Errors._make([*(jnp.zeros(size) for size in sizes), wind])
 
     def solve(self) -> tuple[Solution, Bool[Array, ""]]:
@@ -113,16 +120,16 @@ class Direct(eqx.Module):
     def sweep(self, last: Solution, errors: Errors) -> Solution:
         """One turn of the outer loop, from the last turn's C_A and its drag in the gaps."""
         entry, record, signal = self.entry, self.record, self.signal
-        time, vehicle = cast(Array, record.time), entry.vehicle
+        time, vehicle = jnp.asarray(record.time), entry.vehicle
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (time.size, NOISE_PROBES))
         scatter = jnp.sum(signs * errors.sensor_noise, axis=1) / NOISE_PROBES**0.5
         read = ~jnp.isnan(record.deceleration)
         readings = jnp.where(read, record.deceleration, 0.0)
-        readings += scatter * self.noise.std(signal.level) + errors.sensor_bias * record.bias_std
+        readings += scatter * self.scatter + errors.sensor_bias * record.bias_std
 
-        position, velocity = self._fly(jnp.where(read, readings, last.deceleration), errors)
-        wind = self._wind(errors)
-        airspeed = length(jax.vmap(air_velocity, (0, 0, None))(position, velocity, wind))
+        wind = self.wind(errors.wind, last)
+        position, velocity = self._fly(jnp.where(read, readings, last.deceleration), wind, errors)
+        airspeed = length(jax.vmap(air_velocity)(position, velocity, wind))
         sensitivity = vehicle.sensitivity(time, airspeed, last.coefficient)
         geopotential = jax.vmap(entry.planet.geopotential)(position)
         geopotential -= geopotential[signal.top]
@@ -159,33 +166,32 @@ class Direct(eqx.Module):
         )
         rows = (solution.position, solution.velocity, solution.density, solution.pressure)
         return jax.vmap(
-            lambda t, r, v, rho, p: describe(
-                self.entry, t, r, v, rho, p, errors.aerodynamics, self._wind(errors)
-            )
-        )(self.record.time, *rows)
+            lambda t, r, v, rho, p, w: describe(self.entry, t, r, v, rho, p, errors.aerodynamics, w)
+        )(self.record.time, *rows, self.wind(errors.wind, solution))
 
-    def _wind(self, errors: Errors) -> Array | None:
-        return None if errors.wind is None else errors.wind * cast(Array, self.entry.wind_std)
+    def wind(self, sigmas: Array | None, air: Solution) -> Float[Array, "steps 2"] | None:
+        if sigmas is None or self.entry.wind_std is None:
+            return None
+        return self.entry.wind_std * wind_profile(sigmas, air.smooth_pressure)
 
-    def _fly(self, deceleration: Series, errors: Errors) -> tuple[Array, Array]:
+    def _fly(self, deceleration: Series, wind: Array | None, errors: Errors) -> tuple[Array, Array]:
         """Planet-fixed position and velocity under this deceleration, by classical Runge-Kutta."""
-        entry, vehicle, time = self.entry, self.entry.vehicle, cast(Array, self.record.time)
+        entry, vehicle, time = self.entry, self.entry.vehicle, jnp.asarray(self.record.time)
         state = jnp.array(entry.state) + jnp.array(entry.state_std) * errors.entry_state
         lift = vehicle.lift_to_drag + vehicle.lift_to_drag_std * errors.lift[0]
-        wind = self._wind(errors)
 
-        def rate(motion: Array, now: Array, axial: Array) -> Array:
+        def rate(motion: Array, now: Array, axial: Array, wind: Array | None) -> Array:
             position, velocity = motion
             through_air = air_velocity(position, velocity, wind)
             aerodynamic = vehicle.acceleration(now, axial, position, through_air, lift)
             return jnp.stack([velocity, entry.planet.free_fall(position, velocity) + aerodynamic])
 
-        def step(motion: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-            now, dt, first, middle, last = row
+        def step(motion: Array, row: tuple) -> tuple[Array, Array]:
+            now, dt, first, middle, last, wind = row
 
             def stage(slope: Array, node: tuple[Array, Array]) -> tuple[Array, Array]:
                 fraction, axial = node
-                slope = rate(motion + fraction * dt * slope, now + fraction * dt, axial)
+                slope = rate(motion + fraction * dt * slope, now + fraction * dt, axial, wind)
                 return slope, slope
 
             # As a loop, the four stages compile as one.
@@ -196,23 +202,22 @@ class Direct(eqx.Module):
 
         start = jnp.stack(cartesian(entry.planet, EntryState(*state), entry.frame))
         axial = (deceleration[:-1], midpoints(time, deceleration), deceleration[1:])
-        rows = (time[:-1], jnp.diff(time), *axial)
+        rows = (time[:-1], jnp.diff(time), *axial, None if wind is None else wind[1:])
         motion = jnp.concatenate([start[None], jax.lax.scan(step, start, rows)[1]])
         return motion[:, 0], motion[:, 1]
 
 
 def prepare(entry: Entry, record: Record, learn_noise: bool) -> Direct:
-    time, readings = cast(Array, record.time), cast(Array, record.deceleration)
+    time, readings = jnp.asarray(record.time), jnp.asarray(record.deceleration)
     noise = SensorNoise(record.noise, record.relative_noise)
     if learn_noise:
         noise = estimate_noise(time, readings, record.noise)
     return Direct(entry, record, noise, survey(readings, noise.floor))
 
 
-class DirectResult(eqx.Module):
+class DirectResult(Reconstruction):
     """The profile, whose `.variance` is its error budget, and the noise that was used."""
 
-    profile: Profile
     noise: SensorNoise
 
 

@@ -1,6 +1,6 @@
 """Pressure and temperature from density: hydrostatic balance below a boundary from the data."""
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,8 +12,9 @@ from jaxrecon.physics.planets import GAS_CONSTANT, Planet
 from jaxrecon.systems.entry._signal import Series, running
 
 # The density scale height gives T / (1 - dlnT/dlnp), not T. This is the relative sigma that
-# allows for the unknown lapse: an adiabat is about two sigmas, and so is a steep thermosphere.
-BOUNDARY_UNCERTAINTY = 0.15
+# allows for the unknown lapse: the RMS error when measured profiles are cut at any level.
+BOUNDARY_UNCERTAINTY = 0.2
+TOP_DEPTH = 0.25  # scale heights to fit; noise adds to it
 
 
 class Hydrostatic(NamedTuple):
@@ -38,8 +39,8 @@ def profiles_from_density(
     """Pressure and temperature at each level of a density profile, in the order given.
 
     Pressure is the weight of the gas above, with density exponential between levels. What lies
-    above the highest level is estimated from the scale height of the top half scale height of
-    the profile, unless `top_pressure` or `top_temperature` is given. The error of that boundary
+    above the highest level is estimated from the scale height of the profile's top quarter of
+    one, unless `top_pressure` or `top_temperature` is given. The error of that boundary
     fades as the pressure rises.
     Levels with a NaN density are skipped, and come back as NaN.
 
@@ -48,7 +49,7 @@ def profiles_from_density(
         molar_mass: one for all levels or one for each; by default the planet's.
         density_std: errors that are independent from level to level. An error of scale common to
             all levels carries over to pressure and leaves temperature unchanged.
-        top_uncertainty: the boundary's relative sigma; by default 0.15, or 0 if it is given.
+        top_uncertainty: the boundary's relative sigma; by default 0.2, or 0 if it is given.
     """
     altitude, density = np.asarray(altitude, float), np.asarray(density, float)
     if altitude.ndim != 1 or altitude.shape != density.shape:
@@ -69,7 +70,11 @@ def profiles_from_density(
 
     height, rho = altitude[order], density[order]
     relative = downward(density_std) / rho
-    gravity = np.asarray(_gravity(planet, height, downward(latitude)))
+    # Padded, so that profiles of similar lengths share one compiled program.
+    places = (
+        np.resize(part, 1024 * -(-part.size // 1024)) for part in (height, downward(latitude))
+    )
+    gravity = np.asarray(_gravity(planet, *places))[: height.size]
     if molar_mass is None:
         gas_constant = np.broadcast_to(planet.gas.gas_constant(height), height.shape)
     else:
@@ -111,7 +116,7 @@ def _top_from_scale_height(
     geopotential: np.ndarray, density: np.ndarray, relative_std: np.ndarray
 ) -> tuple[float, float]:
     """The pressure at the top of an isothermal layer, and its relative sigma from noise."""
-    deeper = np.flatnonzero(density > density[0] * np.exp(0.5 + 10 * relative_std[0]))
+    deeper = np.flatnonzero(density > density[0] * np.exp(TOP_DEPTH + 10 * relative_std[0]))
     count = max(3, deeper[0] + 1) if deeper.size else density.size
     fit = np.linalg.pinv(np.vander(geopotential[:count], 2))
     slope, intercept = fit @ np.log(density[:count])
@@ -132,7 +137,7 @@ def _gravity(planet: Planet, altitude: ArrayLike, latitude: ArrayLike) -> Series
         position = planet.radius_at(altitude, latitude) * direction
         return -jnp.sum(planet.effective_gravity(position) * planet.up(position))
 
-    return jax.vmap(at)(cast(Array, altitude), cast(Array, latitude))
+    return jax.vmap(at)(jnp.asarray(altitude), jnp.asarray(latitude))
 
 
 def fit_isothermal(

@@ -4,8 +4,6 @@ Each sample is turned into the planet's axes at the full rate, and only then ave
 and sculling lose nothing. The filter sees about a thousand rows however fast the unit sampled.
 """
 
-from typing import cast
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -166,7 +164,7 @@ def _block_means(time: ArrayLike, values: ArrayLike, size: int) -> Array:
     """Means of `size` samples at a time, each weighted by the time that it stands for."""
     values = jnp.asarray(values)
     count = len(values) // size
-    weights = cast(Array, jnp.gradient(jnp.asarray(time)))[: count * size].reshape(count, size)
+    weights = jnp.asarray(jnp.gradient(jnp.asarray(time)))[: count * size].reshape(count, size)
     blocks = values[: count * size].reshape(count, size, *values.shape[1:])
     return jnp.einsum("bs,bs...->b...", weights / weights.sum(axis=1, keepdims=True), blocks)
 

@@ -1,19 +1,32 @@
 """What a reconstruction gives: the trajectory and the atmosphere along it."""
 
-from typing import cast
+from typing import TYPE_CHECKING
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrecon.physics.aerodynamics import Flow
 from jaxrecon.physics.frames import spherical
-from jaxrecon.physics.planets import Scalar, value_at
+from jaxrecon.physics.planets import Scalar
+from jaxrecon.studies._text import Printable, table
 from jaxrecon.systems.entry._setup import Entry, Vector, air_velocity, length
-from jaxrecon.systems.entry._signal import running
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
 Columns = dict[str, Float[Array, " steps"]]
+
+UNITS = {
+    **dict.fromkeys(("radius", "altitude"), "m"),
+    **dict.fromkeys(("speed", "wind_north", "wind_east"), "m/s"),
+    "density": "kg/m^3",
+    **dict.fromkeys(("pressure", "dynamic_pressure"), "Pa"),
+    "temperature": "K",
+    **dict.fromkeys(("latitude", "longitude", "flight_path_angle", "azimuth", "alpha"), "rad"),
+    **dict.fromkeys(("mach", "knudsen", "axial_coefficient"), "1"),
+}
 
 # These rest on the measured density, and mean nothing where it is lost in noise.
 ATMOSPHERIC = ("density", "dynamic_pressure", "knudsen", "axial_coefficient")
@@ -21,7 +34,7 @@ HYDROSTATIC = ("pressure", "temperature", "mach")
 WIDEST_BAND = 0.5  # a relative sigma beyond this says nothing about a positive quantity
 
 
-class Profile(eqx.Module):
+class Profile(Printable, eqx.Module):
     """Estimates by name, in SI units and radians, with a value for each row of the record.
 
     The names are radius, altitude, latitude, longitude, speed, flight_path_angle and azimuth (all
@@ -40,6 +53,49 @@ class Profile(eqx.Module):
     std: Columns
     ok: Bool[Array, ""]
     variance: dict[str, Columns] | None = None
+
+    def to_xarray(self) -> "xr.Dataset":
+        """Each estimate and its `_std` against time."""
+        import xarray as xr
+
+        variables = {
+            name + suffix: ("time", np.asarray(columns[name]), {"units": unit})
+            for name, unit in UNITS.items()
+            if name in self.mean
+            for suffix, columns in (("", self.mean), ("_std", self.std))
+        }
+        return xr.Dataset(variables, {"time": ("time", np.asarray(self.time), {"units": "s"})})
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A column for each estimate and for its `_std`, indexed by time."""
+        return self.to_xarray().to_dataframe()
+
+    def _summary(self) -> str:
+        if np.ndim(self.ok):
+            return f"Profiles of {np.size(self.ok)} runs, {np.sum(self.ok)} of them ok"
+        rows = []
+        for name in ("altitude", "speed", "density", "pressure", "temperature"):
+            mean, std = np.asarray(self.mean[name]), np.asarray(self.std[name])
+            if (known := np.isfinite(mean)).any():
+                figures = (mean[known][0], mean[known][-1], np.median(std[known]))
+                rows.append((f"{name} [{UNITS[name]}]", *(f"{value:.4g}" for value in figures)))
+        title = f"Profile of {self.time.size} rows" + ("" if self.ok else ", FAILED")
+        return f"{title}\n{table(('', 'first', 'last', 'median std'), rows)}"
+
+
+class Reconstruction(Printable, eqx.Module):
+    """What both methods return: it prints and converts as its profile does."""
+
+    profile: Profile
+
+    def to_xarray(self) -> "xr.Dataset":
+        return self.profile.to_xarray()
+
+    def to_pandas(self) -> "pd.DataFrame":
+        return self.profile.to_pandas()
+
+    def _summary(self) -> str:
+        return repr(self.profile)
 
 
 def describe(
@@ -70,34 +126,7 @@ def describe(
         "knudsen": flow.knudsen,
         "axial_coefficient": entry.vehicle.axial_coefficient(flow, aerodynamic_errors),
     }
-    return cast(Columns, columns)
-
-
-def shape_variance(entry: Entry, time: Float[Array, " steps"], mean: Columns) -> Columns:
-    """The variance from a model's errors in the run of C_A along the flight, beyond its scale.
-
-    They leave the trajectory alone, as drag is measured, and change density in proportion. They
-    are kept out of the smoother's state, which would claim to solve for them on the sole ground
-    that temperature ought to be smooth.
-    """
-    vehicle, gas = entry.vehicle, entry.planet.gas
-    if vehicle.aerodynamics.error_count == 1:
-        return {}
-
-    def errors(time: Array, speed: Array, mach: Array, knudsen: Array) -> Array:
-        alpha = value_at(vehicle.angle_of_attack, time)
-        flow = Flow(time, speed, mach, knudsen, alpha, gas.heat_capacity_ratio)
-        return vehicle.aerodynamics.errors(flow)[1:]
-
-    density = jax.vmap(errors)(time, mean["speed"], mean["mach"], mean["knudsen"])
-    column = mean["pressure"][:, None]
-    pressure = running(jnp.add, density * jnp.diff(column, axis=0, prepend=0.0)) / column
-    relative = dict.fromkeys(ATMOSPHERIC, density) | {
-        "pressure": pressure,
-        "temperature": pressure - density,
-        "mach": (pressure - density) / 2,
-    }
-    return {name: mean[name] ** 2 * jnp.sum(part**2, axis=1) for name, part in relative.items()}
+    return {name: jnp.asarray(value) for name, value in columns.items()}
 
 
 def make_profile(

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxrecon.model._arrays import as_floats
 from jaxrecon.physics.aerodynamics import Aerodynamics, Flow
 from jaxrecon.physics.frames import EntryState, Frame, lift_axes, north_east_down
 from jaxrecon.physics.planets import Curve, Planet, Scalar, value_at
@@ -26,6 +27,8 @@ class Vehicle(eqx.Module):
         diameter: of the base. It gives the reference area and the Knudsen number's length.
         lift_to_drag, lift_to_drag_std: unmeasured lift, positive upward, constant over the flight.
         angle_of_attack: the total angle, taken as known; a number, or a `Curve` against time.
+        unsteadiness: the relative sigma of the drag's fluctuations over a second or so, as the
+            vehicle wobbles. With `learn_noise` it is only where the fit starts.
     """
 
     mass: Scalar | Curve
@@ -34,6 +37,7 @@ class Vehicle(eqx.Module):
     lift_to_drag: Scalar = 0.0
     lift_to_drag_std: Scalar = 0.0
     angle_of_attack: Scalar | Curve = 0.0
+    unsteadiness: Scalar = 0.0
 
     @property
     def area(self) -> Array:
@@ -96,6 +100,10 @@ class Entry(eqx.Module):
         )
 
 
+def at_angle(entry: Entry, alpha: Array | Curve) -> Entry:
+    return eqx.tree_at(lambda old: old.vehicle.angle_of_attack, entry, alpha)
+
+
 def air_velocity(position: Vector, velocity: Vector, wind: Float[Array, "2"] | None) -> Vector:
     """Velocity through air that blows north and east at `wind`."""
     if wind is None:
@@ -137,9 +145,10 @@ def with_secant_slopes(function: Callable[[Flow], Array], flow: Flow) -> Array:
 
 def as_arrays(tree: Any) -> Any:
     """Make every number an array, so that a change of value does not recompile."""
-    return jax.tree.map(
-        lambda leaf: jnp.asarray(
-            leaf, None if eqx.is_array(leaf) and leaf.dtype == bool else float
-        ),
-        tree,
-    )
+
+    def convert(leaf: Any) -> Array:
+        if eqx.is_array(leaf) and leaf.dtype == bool:
+            return jnp.asarray(leaf)
+        return jnp.asarray(as_floats(leaf, "An entry's input"), float)
+
+    return jax.tree.map(convert, tree)

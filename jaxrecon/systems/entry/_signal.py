@@ -1,7 +1,6 @@
 """A first look at the readings: their noise, and where the atmosphere stands out of it."""
 
 from collections.abc import Callable
-from typing import cast
 
 import equinox as eqx
 import jax
@@ -51,7 +50,7 @@ def survey(deceleration: Series, floor: Scalar) -> Signal:
 
     def neighbours(series: Array) -> Array:
         padded = jnp.pad(series, 2)
-        return cast(Array, sum(padded[k : k + read.size] for k in range(5)))
+        return sum((padded[k : k + read.size] for k in range(1, 5)), padded[: read.size])
 
     mean = neighbours(values) / jnp.maximum(neighbours(read.astype(float)), 1)
     weak = read & (mean < LEAST_SIGNAL_TO_NOISE * floor)

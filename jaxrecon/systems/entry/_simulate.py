@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxrecon.physics.atmospheres import Atmosphere
+from jaxrecon.physics.atmospheres import Atmosphere, waves
 from jaxrecon.physics.frames import EntryState, cartesian, fixed_to_inertial, inertial_to_fixed
+from jaxrecon.physics.planets import Curve, Scalar
 from jaxrecon.systems.entry._profile import Columns, describe
 from jaxrecon.systems.entry._record import Record
 from jaxrecon.systems.entry._setup import Entry, air_velocity, as_arrays, length
@@ -34,19 +35,23 @@ def _simulate(
     entry: Entry, atmosphere: Atmosphere, record: Record, key: PRNGKeyArray
 ) -> tuple[Record, Columns]:
     planet, vehicle = entry.planet, entry.vehicle
-    constants_key, noise_key = jax.random.split(key)
+    constants_key, noise_key, wind_key = jax.random.split(key, 3)
     draws = jax.random.normal(constants_key, (10 + vehicle.aerodynamics.error_count,))
     state = EntryState(*(jnp.array(entry.state) + jnp.array(entry.state_std) * draws[:6]))
     lift = vehicle.lift_to_drag + vehicle.lift_to_drag_std * draws[6]
     bias = record.bias_std * draws[7]
-    wind = None if entry.wind_std is None else entry.wind_std * draws[8:10]
     errors = draws[10:]
+    winds = None if entry.wind_std is None else draw_winds(atmosphere, entry.wind_std, wind_key)
+
+    def wind_at(position: Array) -> Array | None:
+        return None if winds is None else winds(planet.altitude(position))[:2]
 
     def forces(elapsed: Array, motion: Float[Array, "2 3"]) -> tuple[Array, Array]:
         position, velocity = motion
         time = entry.time + elapsed
         air = atmosphere(planet.altitude(position))
-        through_air = air_velocity(position, velocity - planet.corotation(position), wind)
+        over_ground = velocity - planet.corotation(position)
+        through_air = air_velocity(position, over_ground, wind_at(position))
         flow = entry.flow(time, position, length(through_air), air.density, air.pressure)
         coefficient = vehicle.axial_coefficient(flow, errors)
         axial = air.density * vehicle.sensitivity(time, flow.speed, coefficient)
@@ -58,7 +63,7 @@ def _simulate(
     def observe(elapsed: Array, motion: Array) -> tuple[Array, Columns]:
         position, velocity = inertial_to_fixed(planet, motion[0], motion[1], elapsed)
         air = atmosphere(planet.altitude(position))
-        time = entry.time + elapsed
+        time, wind = entry.time + elapsed, wind_at(position)
         row = describe(entry, time, position, velocity, air.density, air.pressure, errors, wind)
         if wind is not None:
             row |= {"wind_north": wind[0], "wind_east": wind[1]}
@@ -86,3 +91,24 @@ def _simulate(
     readings = axial + bias + std * jax.random.normal(noise_key, axial.shape)
     readings = jnp.where(jnp.isnan(record.deceleration), jnp.nan, readings)
     return eqx.tree_at(lambda old: old.deceleration, record, readings), truth
+
+
+class Winds(eqx.Module):
+    """Wind to the north, east and down, against altitude."""
+
+    north: Curve
+    east: Curve
+
+    def __call__(self, altitude: Array) -> Float[Array, "3"]:
+        return jnp.array([self.north(altitude), self.east(altitude), 0.0])
+
+
+def draw_winds(atmosphere: Atmosphere, std: Scalar, key: PRNGKeyArray) -> Winds:
+    """Horizontal winds that are waves, 2 to 20 scale heights long."""
+    levels, pressure = atmosphere.altitude, atmosphere.pressure
+    scale_height = (levels[-1] - levels[0]) / jnp.log(pressure[0] / pressure[-1])
+    north, east = (
+        Curve(levels, waves(key, levels, std, 2 * scale_height, 20 * scale_height))
+        for key in jax.random.split(key)
+    )
+    return Winds(north, east)

@@ -6,7 +6,7 @@ declared once, as input noise, so the engine keeps the correlation between those
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -21,7 +21,6 @@ from jaxrecon.studies import Fit
 from jaxrecon.systems.entry._aiding import Aid
 from jaxrecon.systems.entry._air import AirModel, ModelC, State, density_and_pressure
 from jaxrecon.systems.entry._bayesian import (
-    WIND_MEMORY,
     BayesianResult,
     EntryProblem,
     Flight,
@@ -36,40 +35,26 @@ from jaxrecon.systems.entry._setup import (
     Entry,
     air_velocity,
     as_arrays,
-    climb,
+    at_angle,
     length,
     with_secant_slopes,
 )
-from jaxrecon.systems.entry._strapdown_direct import DeadReckoning, at_angle
+from jaxrecon.systems.entry._strapdown_direct import DeadReckoning
 from jaxrecon.systems.entry._strapdown_setup import Incidence, Strapdown, incidence
 
 ROUGH_TOLERANCE = 1e3  # sigmas: one pass, as a rule
 
 
 class StrapdownFlight(Flight):
-    """The model's functions. The constant errors in the state are in sigmas.
-
-    Lateral forces resolve the wind finely, so its shear is a state too: a second-order Markov
-    process is smooth as real profiles are, where the axial method's first-order one is not.
-    """
+    """The model's functions. The constant errors in the state are in sigmas."""
 
     unit: Strapdown
 
     def rate(self, x: State, at: At) -> State:
-        planet, pace = self.entry.planet, at.inputs["pace"]
-        rates = jax.tree.map(jnp.zeros_like, x)
-        rates |= self.settings.air.rate(x, climb(planet, x["position"], x["velocity"]), at.inputs)
-        if "wind" in x:
-            decay = 2 * pace / WIND_MEMORY
-            rates |= {"wind": decay * x["shear"], "shear": -decay * (x["wind"] + 2 * x["shear"])}
-        return rates | self.unit.motion(planet, x, at.inputs)
+        return self.air_rate(x, at) | self.unit.motion(self.entry.planet, x, at.inputs)
 
     def process_noise(self, x: State, at: At) -> State:
-        noise = self.settings.air.noise(at.inputs) | {"tilt": self.unit.attitude_walk}
-        if "wind" in x:
-            wind_std = cast(Array, self.entry.wind_std)
-            noise["shear"] = wind_std * jnp.sqrt(8 * at.inputs["pace"] / WIND_MEMORY)
-        return noise
+        return super().process_noise(x, at) | {"tilt": self.unit.attitude_walk}
 
     def input_noise(self, x: State, at: At) -> State:
         return {"noise": self.sensor_noise(x, at)}
@@ -90,8 +75,13 @@ class StrapdownFlight(Flight):
         coefficients = with_secant_slopes(look_up, dataclasses.replace(flow, alpha=alpha))
         if normal is not None:
             coefficients = jnp.append(coefficients[0], coefficients[1] * side)
-        error = self.unit.along_nose(self.unit.force_error(x, at.inputs))[: coefficients.size]
-        return density * vehicle.sensitivity(at.t, airspeed, coefficients) - error
+        coefficients *= jnp.exp(self.settings.fluctuation(x))
+        drag = density * vehicle.sensitivity(at.t, airspeed, coefficients)
+        # Errors of scale act on the expected force. On the noisy reading they would be estimated
+        # as whatever shrinks its noise, a bias that grows with the number of rows.
+        force = self.unit.along_nose(at.inputs["force"]).at[: drag.size].set(-drag)
+        error = self.unit.force_error(x, at.inputs | {"force": self.unit.along_axes(force)})
+        return drag - self.unit.along_nose(error)[: drag.size]
 
     def describe(self, x: State, at: At) -> dict[str, Array]:
         alpha = self._flow(x, at)[1].angle
@@ -126,7 +116,7 @@ class _Aiding(eqx.Module):
         return expected + self.aid.bias_std * x[f"{self.name}_bias"]
 
     def noise(self, x: State, at: At) -> Array:
-        return cast(Array, self.aid.noise) / jnp.sqrt(at.inputs[self.name]["count"])
+        return jnp.asarray(self.aid.noise) / jnp.sqrt(at.inputs[self.name]["count"])
 
 
 class StrapdownProblem(EntryProblem):
@@ -148,7 +138,7 @@ class StrapdownProblem(EntryProblem):
         entry, flight, column = self.entry, self.flight(), self.column
         mean = jax.tree.map(lambda leaf: leaf[0], self._dead_reckoning())
         mean["position"], mean["velocity"] = cartesian(entry.planet, entry.state, entry.frame)
-        factor = self.settings.air.prior_factor(column.pace[column.top])
+        factor = self.settings.prior_factor(column)
         factor["position", "velocity"] = cartesian_factor(
             entry.planet, entry.state, entry.state_std, entry.frame
         )
@@ -241,7 +231,8 @@ def _started_from(problem: StrapdownProblem, history: State) -> StrapdownProblem
 @eqx.filter_jit
 def _rough_column(problem: StrapdownProblem) -> Column:
     def along(x: State, time: Array, inputs: Any) -> tuple[Array, ...]:
-        level = problem.flight().accelerometer(x, At(time, 0 * time, inputs))[0]
+        steady = x | {"unsteady": jnp.zeros(2)}
+        level = problem.flight().accelerometer(steady, At(time, 0 * time, inputs))[0]
         return level, *density_and_pressure(x, inputs)
 
     column, data = problem.column, problem.data()

@@ -1,7 +1,7 @@
 """The direct method on a strapdown record: dead reckoning, then the axial method's outer loop."""
 
 import dataclasses
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,7 +22,7 @@ from jaxrecon.systems.entry._direct import (
 )
 from jaxrecon.systems.entry._imu_record import ImuRecord
 from jaxrecon.systems.entry._profile import Columns
-from jaxrecon.systems.entry._setup import Entry, air_velocity, as_arrays, length
+from jaxrecon.systems.entry._setup import Entry, air_velocity, as_arrays, at_angle, length
 from jaxrecon.systems.entry._signal import SensorNoise, Series, Signal
 from jaxrecon.systems.entry._strapdown_setup import (
     ACCELEROMETER_ERRORS,
@@ -50,7 +50,7 @@ class StrapdownErrors(NamedTuple):
     aerodynamics: Float[Array, " errors"]
     normal_force: Float[Array, "1"] | None
     upper_boundary: Float[Array, "1"]
-    wind: Float[Array, "2"] | None
+    wind: Float[Array, " terms"] | None
 
 
 class Path(NamedTuple):
@@ -68,7 +68,7 @@ class _Along(Direct):
 
     path: Path
 
-    def _fly(self, deceleration: Series, errors: Errors) -> tuple[Array, Array]:
+    def _fly(self, deceleration: Series, wind: Array | None, errors: Errors) -> tuple[Array, Array]:
         return self.path.position, self.path.velocity
 
 
@@ -107,12 +107,12 @@ class DeadReckoning(eqx.Module):
 
     def solve(self) -> tuple[Solution, Bool[Array, ""]]:
         """The air that goes with the angle of attack between nose and velocity."""
-        path = self._fly(self.no_errors())
+        path = self._fly(self.no_errors(), None)
         return self._along(path, jax.vmap(incidence)(path.direction).angle).solve()
 
     def columns(self, solution: Solution, errors: StrapdownErrors) -> Columns:
         """The profile that `solution` settles to once `errors` are made."""
-        path = self._fly(errors)
+        path = self._fly(errors, self.axial.wind(errors.wind, solution))
         alpha = self._angle_of_attack(path, solution, errors)
         shared = self.axial.no_errors()._replace(
             aerodynamics=errors.aerodynamics, upper_boundary=errors.upper_boundary, wind=errors.wind
@@ -145,7 +145,7 @@ class DeadReckoning(eqx.Module):
         across = (gain * path.force[:, 1:] * forward + doubt * across) / (gain**2 + doubt)
         return jax.vmap(incidence)(jnp.hstack([forward, across])).angle
 
-    def _fly(self, errors: StrapdownErrors) -> Path:
+    def _fly(self, errors: StrapdownErrors, wind: Array | None) -> Path:
         """Integrate the motion by classical Runge-Kutta, with inputs linear between rows."""
         entry, unit, time = self.axial.entry, self.unit, self.record.time
         constants: State = {}
@@ -158,7 +158,7 @@ class DeadReckoning(eqx.Module):
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (time.size, 3, PROBES))
         scatter = jnp.sum(signs * errors.sensor_noise.reshape(3, PROBES), axis=2) / PROBES**0.5
         inputs = self.record.inputs | {
-            "noise": scatter * self.noise.std(self.signal.level)[:, None],
+            "noise": scatter * self.axial.scatter[:, None],
             "walk": unit.attitude_walk * _white(time) @ errors.gyro_noise.reshape(WALK_TERMS, 3),
         }
 
@@ -179,9 +179,8 @@ class DeadReckoning(eqx.Module):
             motion += dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
             return motion, motion
 
-        def observe(motion: Array, row: State) -> Path:
+        def observe(motion: Array, row: State, wind: Array | None) -> Path:
             position, velocity, tilt = motion
-            wind = None if errors.wind is None else errors.wind * cast(Array, entry.wind_std)
             through_air = air_velocity(position, velocity, wind)
             force = unit.along_nose(row["force"] - unit.force_error(constants, row))
             direction = unit.flow_direction(tilt, through_air, row)
@@ -196,17 +195,13 @@ class DeadReckoning(eqx.Module):
             {name: rows[part] for name, rows in inputs.items()} for part in _STARTS_AND_ENDS
         ]
         _, motion = jax.lax.scan(step, start, (jnp.diff(time), starts, ends))
-        return jax.vmap(observe)(jnp.concatenate([start[None], motion]), inputs)
+        return jax.vmap(observe)(jnp.concatenate([start[None], motion]), inputs, wind)
 
     def _stated(self, names: tuple[str, ...]) -> list[str]:
         return [name for name in names if name in self.unit.errors]
 
 
 _STARTS_AND_ENDS = (slice(None, -1), slice(1, None))
-
-
-def at_angle(entry: Entry, alpha: Array | Curve) -> Entry:
-    return eqx.tree_at(lambda old: old.vehicle.angle_of_attack, entry, alpha)
 
 
 def _white(time: Series) -> Float[Array, "steps terms"]:

@@ -112,6 +112,10 @@ class Strapdown(eqx.Module):
     def along_nose(self, vector: Vector) -> Vector:
         return _apply(self.axes, vector)
 
+    def along_axes(self, vector: Vector) -> Vector:
+        """The inverse of `along_nose`."""
+        return _apply(self.axes.T, vector)
+
     def _error(self, names: tuple[str, ...], x: State, reading: Vector) -> Vector:
         bias, scale, misalignment = (
             self.errors[name] * x[name] if name in self.errors else jnp.zeros(3) for name in names

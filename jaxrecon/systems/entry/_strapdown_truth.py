@@ -12,17 +12,17 @@ from jax.scipy.spatial.transform import Rotation
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrecon.physics import aerodynamics, flight
-from jaxrecon.physics.atmospheres import Atmosphere, waves
+from jaxrecon.physics.atmospheres import Atmosphere
 from jaxrecon.physics.frames import EntryState, cartesian, fixed_to_inertial, inertial_to_fixed
-from jaxrecon.physics.planets import Curve, Scalar
+from jaxrecon.physics.planets import Scalar
 from jaxrecon.systems.entry._aiding import Aid
 from jaxrecon.systems.entry._attitude import integrate_rates
 from jaxrecon.systems.entry._imu_record import ImuRecord, reduce_samples
 from jaxrecon.systems.entry._profile import Columns, describe
 from jaxrecon.systems.entry._record import Record
-from jaxrecon.systems.entry._setup import Entry, as_arrays
+from jaxrecon.systems.entry._setup import Entry, as_arrays, at_angle
 from jaxrecon.systems.entry._signal import SensorNoise
-from jaxrecon.systems.entry._strapdown_direct import at_angle
+from jaxrecon.systems.entry._simulate import draw_winds
 from jaxrecon.systems.entry._strapdown_setup import ACCELEROMETER_ERRORS, GYRO_ERRORS, Strapdown
 
 
@@ -72,7 +72,7 @@ class Scenario(eqx.Module):
     def fly(self, atmosphere: Atmosphere, key: PRNGKeyArray) -> SimulatedImu:
         """One flight, with every uncertain quantity drawn from its stated sigma.
 
-        Winds are waves, 2 to 20 scale heights long. It works under `jit` and `vmap`.
+        It works under `jit` and `vmap`.
         """
         return _simulate(as_arrays(self), atmosphere, key)
 
@@ -100,7 +100,7 @@ def _simulate(scenario: Scenario, atmosphere: Atmosphere, key: PRNGKeyArray) -> 
         *fixed_to_inertial(planet, *cartesian(planet, state, entry.frame), 0.0),
         time,
         control=airframe.control,
-        wind=None if entry.wind_std is None else _winds(atmosphere, entry.wind_std, next(keys)),
+        wind=None if entry.wind_std is None else draw_winds(atmosphere, entry.wind_std, next(keys)),
         alpha=airframe.capsule.trim_alpha,
         bank=airframe.control.banks[0],
     )
@@ -152,7 +152,7 @@ class _Forces(eqx.Module):
     errors: Array
     normal_error: Array
 
-    def __call__(self, flow: flight.Flow) -> tuple[Array, Array]:
+    def __call__(self, flow: flight.BodyFlow) -> tuple[Array, Array]:
         force, moment = self.capsule(flow)
         alpha, gamma = _total_angle(flow), self.entry.planet.gas.heat_capacity_ratio
         point = aerodynamics.Flow(flow.time, flow.speed, flow.mach, flow.knudsen, alpha, gamma)
@@ -163,26 +163,6 @@ class _Forces(eqx.Module):
         return force, moment
 
 
-def _total_angle(flow: flight.Flow) -> Array:
+def _total_angle(flow: flight.BodyFlow) -> Array:
     across = jnp.hypot(flow.direction[1], flow.direction[2])
     return jnp.arctan2(jnp.maximum(across, 1e-12), flow.direction[0])
-
-
-class _Winds(eqx.Module):
-    north: Curve
-    east: Curve
-
-    def __call__(self, altitude: Array) -> Array:
-        return jnp.array([self.north(altitude), self.east(altitude), 0.0])
-
-
-def _winds(atmosphere: Atmosphere, std: Scalar, key: PRNGKeyArray) -> _Winds:
-    levels = atmosphere.altitude
-    scale_height = (levels[-1] - levels[0]) / jnp.log(
-        atmosphere.pressure[0] / atmosphere.pressure[-1]
-    )
-    north, east = (
-        Curve(levels, waves(key, levels, std, 2 * scale_height, 20 * scale_height))
-        for key in jax.random.split(key)
-    )
-    return _Winds(north, east)
