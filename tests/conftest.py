@@ -22,6 +22,14 @@ def real_data():
     return folder.resolve()
 
 
+@pytest.fixture(scope="module")
+def unoptimised():
+    """Halves the time to compile, and slows loops a great deal: for modules of short records."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield
