@@ -4,6 +4,8 @@ import pytest
 
 from jaxrecon.systems.altitude_rate import altitude_rate_from_drag
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 SCALE_HEIGHT = 7000.0
 TIME = np.cumsum(np.random.default_rng(0).uniform(0.1, 0.3, 120))
 SPEED = 11e3 - 30 * TIME - 0.4 * TIME**2

@@ -5,6 +5,8 @@ import pytest
 import jaxrecon as rc
 from jaxrecon.systems import altitude_rate as ar
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 N = 12
 PRIOR = {"initial_std": 5.0, "misalignment_std": 3e-3}
 PRIOR_STD = np.array(list(PRIOR.values()))

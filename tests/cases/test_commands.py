@@ -15,6 +15,8 @@ from jaxrecon.cases import load_case, reconstruct
 from jaxrecon.cli import main
 from jaxrecon.io import load_result, read_table
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 @pytest.fixture
 def cli(capsys, monkeypatch):

@@ -10,6 +10,8 @@ from jaxrecon.physics._tracking import LIGHT_SPEED, Site, observe
 from jaxrecon.physics.gravity import GravityField, Mascon, egm2008, third_body_acceleration
 from jaxrecon.physics.planets import EARTH
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 GM, RADIUS = 3.986032e14, 6378164.1
 POINT = np.array([3.1e6, -4.2e6, 5.0e6])
 accelerate = jax.jit(GravityField.acceleration)

@@ -17,6 +17,8 @@ from jaxrecon.systems.orbit._dynamics import Walks, symmetry_matrix
 from jaxrecon.systems.orbit._reference import jazwinski_gravity
 from jaxrecon.systems.orbit._trials import OrbitTrial
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 GM = 3.986032e14
 ROWS = {
     "time": np.array([10.0, 0.0, 10.0, 10.0, 20.0, 60.0]),

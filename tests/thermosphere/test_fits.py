@@ -174,6 +174,13 @@ def test_a_fit_prints_as_a_summary_and_converts_with_units():
         fits.to_pandas()
 
 
+def test_a_batch_gives_the_same_under_jit():
+    fits = th.fit_whole_pass(PRIOR, jax.tree.map(lambda column: column[:2], white()))
+    traced = jax.jit(lambda fits: fits.profile(ALTITUDE))(fits)
+    np.testing.assert_allclose(traced, fits.profile(ALTITUDE), rtol=1e-10)
+    assert traced.density.shape == (2, ALTITUDE.size)
+
+
 def test_float64_is_never_rounded_in_silence():
     with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
         th.density_pass(1.2e8 + np.arange(3.0), np.ones(3), np.ones(3), density_std=0.1)

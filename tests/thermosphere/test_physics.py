@@ -13,6 +13,8 @@ from jaxrecon.systems import thermosphere as th
 from jaxrecon.systems.thermosphere._atmosphere import polygon
 from jaxrecon.systems.thermosphere._model import _Forgetting, _Renewal, norm_moments
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 PRIOR = th.explorer_prior()
 ALTITUDE = np.linspace(90e3, 300e3, 22)
 HEIGHT = ALTITUDE - 100e3
