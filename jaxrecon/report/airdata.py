@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxrecon.report._estimates import elapsed, plot_band
-from jaxrecon.report._style import GREY, axes, legend, plain
+from jaxrecon.report._style import GREY, axes, plain
 from jaxrecon.systems.airdata import NewtonianPressures, Ports, Reconstruction, Record
 
 __all__ = ["plot_aero_parameters", "plot_port_errors", "plot_port_layout", "plot_pressures"]
@@ -26,7 +26,7 @@ def plot_pressures(
         kept = np.where(used[:, port], readings[:, port], np.nan)
         ax.plot(time, kept, color=line.get_color(), linewidth=1.2, label=name)
     ax.set(xlabel=label, ylabel="Pressure [Pa]", yscale="log")
-    legend(ax)
+    _legend_beside(ax)
     return ax
 
 
@@ -46,6 +46,7 @@ def plot_port_errors(
         plot_band(time, mean[:, port], std[:, port], ax=ax, label=name)
         ax.collections[-1].set_alpha(0.06)
     ax.set(xlabel=label, ylabel=title)
+    _legend_beside(ax)
     return ax
 
 
@@ -72,5 +73,14 @@ def plot_port_layout(
         ax.annotate(str(number), point, color=dots.get_color(), fontsize=9, **offset)
     ax.set(xlabel="Tilt to the right [deg]", ylabel="Tilt upward [deg]", aspect="equal")
     ax.margins(0.15)
-    legend(ax)
+    _legend_beside(ax)
     return ax
+
+
+def _legend_beside(ax: Axes) -> None:
+    """Many ports leave no room for a legend inside the axes."""
+    if labels := ax.get_legend_handles_labels()[1]:
+        columns = -(-len(labels) // 14)
+        ax.legend(
+            loc="upper left", bbox_to_anchor=(1, 1), ncols=columns, fontsize=8.5, frameon=False
+        )

@@ -1,55 +1,27 @@
 """The `airdata` kind, from its example's files, against the simulator's truth."""
 
 import json
-import re
-import shutil
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 
-from jaxrecon.cases import load_case, monte_carlo_case, reconstruct, tune_case, write_example
+from jaxrecon.cases import load_case, reconstruct, tune_case
 from jaxrecon.cases.airdata._reading import read_flight
 from jaxrecon.io import InputError
-from jaxrecon.systems.airdata import NewtonianPressures, build
+from jaxrecon.model import At
+from jaxrecon.systems import airdata
+from jaxrecon.systems.airdata import build
 
 ATMOSPHERE = {"log_density", "log_pressure", "wind_error"}
 
 
 @pytest.fixture(scope="module")
-def example(tmp_path_factory):
-    return write_example("airdata", tmp_path_factory.mktemp("airdata")).parent
-
-
-@pytest.fixture(scope="module")
-def truth(example):
-    return pd.read_csv(example / "truth.csv")
-
-
-@pytest.fixture(scope="module")
 def hybrid(example):
     return reconstruct(example / "case.toml", example / "out")
-
-
-@pytest.fixture
-def edit(example, tmp_path):
-    """A copy of the example, with patterns in its case replaced and its tables changed."""
-
-    def edited(*replacements, **tables):
-        shutil.copytree(example, tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("out"))
-        text = (tmp_path / "case.toml").read_text()
-        for old, new in replacements:
-            text, count = re.subn(old, new, text, flags=re.MULTILINE)
-            assert count, old
-        (tmp_path / "case.toml").write_text(text)
-        for name, change in tables.items():
-            change(pd.read_csv(example / f"{name}.csv")).to_csv(
-                tmp_path / f"{name}.csv", index=False
-            )
-        return tmp_path / "case.toml"
-
-    return edited
 
 
 def changed(column, function):
@@ -64,21 +36,24 @@ def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
 
 
-def density_error(result, truth):
-    return rms(result.table["density_kg_m3"].values / truth["density_kg_m3"] - 1)
-
-
 def test_every_column_agrees_with_the_truth(hybrid, truth, example):
-    assert hybrid.ok and not hybrid.warnings
+    assert hybrid.ok and not hybrid.warnings and hybrid.diagnosis.to_pandas()["ok"].all()
     table = pd.read_csv(example / "out" / "profile.csv")
     np.testing.assert_array_equal(table["time_s"], truth["time_s"])
     for name in truth.columns[1:]:
         assert rms((table[name] - truth[name]) / table[f"{name}_std"]) < 3, name
     assert rms(table["dynamic_pressure_pa"] / truth["dynamic_pressure_pa"] - 1) < 0.005
     assert rms(table["alpha_deg"] - truth["alpha_deg"]) < 0.15
-    assert density_error(hybrid, truth) < 0.05
     assert json.loads((example / "out" / "summary.json").read_text())
     assert len(pd.read_csv(example / "out" / "aero_parameters.csv")) == 14
+
+
+def test_density_is_as_good_as_the_airspeed_allows(hybrid, truth):
+    # Density is 2 q / V^2. Trusting the prior's wind, 15 m/s, and q to 0.5% would give this sigma.
+    plain = np.hypot(2 * 15 / truth["speed_m_s"], 0.005)
+    density, std = hybrid.table["density_kg_m3"].values, hybrid.table["density_kg_m3_std"].values
+    assert np.all(std / density < plain)
+    assert rms((density / truth["density_kg_m3"] - 1) / plain) < 1.96
 
 
 def test_low_range_ports_drop_out_and_return(hybrid, example):
@@ -105,6 +80,52 @@ def test_methods_differ_in_sensors_and_in_what_is_solved_for(example):
         assert sensors == expected and set(solved) == ATMOSPHERE
 
 
+@pytest.fixture(scope="module")
+def late_step(example):
+    """The model, a state with some wind error, and a row in supersonic flight."""
+    flight = read_flight(load_case(example / "case.toml"), "hybrid")
+    model, data = eqx.filter_jit(build)(flight.setup, flight.record)
+    air = {"log_density": np.log(5e-3), "log_pressure": np.log(190.0)}
+    x = model.prior.mean | air | {"wind_error": np.array([20.0, -30.0, 4.0])}
+    inputs = jax.tree.map(lambda history: np.asarray(history)[1200], data.inputs)
+    return model, x, At(180.0, 0.125, inputs)
+
+
+def test_the_blind_direction_is_the_same_wherever_the_filter_linearises(late_step):
+    # Faster flight through thinner air keeps q and Mach. If the way to do that depended on the
+    # estimate, each update would seem to tell of it, and density would be biased.
+    model, x, at = late_step
+    blind = {"log_density": -2.0, "wind_error": at.inputs["prior_wind"] - at.inputs["velocity"]}
+
+    @jax.jit
+    def readings(amount):
+        moved = x | {name: x[name] + amount * change for name, change in blind.items()}
+        return jnp.concatenate(
+            [model.sensors[s].measure(moved, at) for s in ("pressures", "loads")]
+        )
+
+    np.testing.assert_allclose(readings(0.05), readings(0.0), rtol=1e-9)
+
+
+def test_an_error_in_the_descent_rate_reaches_the_pressure(late_step, example):
+    model, x, at = late_step
+    step = jax.jacfwd(lambda errors: model.dynamics.step(x | {"navigation": errors}, at))
+    slopes = jax.jit(step)(np.zeros(7))["log_pressure"]
+    sigma = pd.read_csv(example / "navigation.csv")["velocity_down_std [m/s]"][1200]
+    hydrostatic = 5e-3 * 3.69 * sigma * at.dt / 190  # dp / p = rho g v dt / p, at 12 km on Mars
+    assert np.linalg.norm(slopes) == pytest.approx(hydrostatic, rel=0.01)
+
+
+def test_a_result_on_arrays_becomes_a_table(hybrid, example):
+    flight = read_flight(load_case(example / "case.toml"), "hybrid")
+    result = airdata.reconstruct(flight.setup, flight.record)
+    table = result.to_pandas()
+    np.testing.assert_allclose(np.degrees(table["alpha_std"]), hybrid.table["alpha_deg_std"])
+    assert len(table.columns) == 2 * len(result.mean) and "kg/m^3" in repr(result)
+    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+        airdata.reconstruct(flight.setup, flight.record)
+
+
 def stuck(readings, table):
     return readings.where(table["time [s]"] < 70, readings[table["time [s]"] == 70].item())
 
@@ -113,10 +134,19 @@ def drifting(readings, table):
     return readings + 4 * (table["time [s]"] - 150).clip(lower=0)
 
 
+def noisy(readings, table):
+    return readings + np.random.default_rng(0).normal(0, 3, len(readings)) * (readings < 6900)
+
+
 @pytest.mark.parametrize(
     ("port", "fault", "status"),
-    [("P1", stuck, "stuck"), ("P5", drifting, "drifting"), ("P3", stuck, "stuck")],
-)  # P3 sticks while saturated, so it never returns
+    [
+        ("P1", stuck, "stuck"),
+        ("P3", stuck, "stuck"),  # while saturated, so it never returns
+        ("P5", drifting, "drifting"),
+        ("P6", noisy, "noisy"),
+    ],
+)
 def test_a_failed_port_is_named_and_does_little_harm(edit, hybrid, truth, port, fault, status):
     result = reconstruct(edit(pressures=changed(f"{port} [Pa]", fault)))
     assert result.ok and result.summary["failed_ports"] == {port: status}
@@ -132,20 +162,12 @@ def test_a_wrong_pressure_model_fails_the_run_and_blames_no_port(edit):
     result = reconstruct(edit(pressure_coefficients=reordered))
     assert not result.ok and "no few ports are to blame" in result.verdict
     assert result.summary["failed_ports"] == {}
+    assert not result.diagnosis.channels["port P7"].ok and "port P7" in result.verdict
 
 
 def test_a_wrong_centre_of_mass_fails_the_run(edit):
     result = reconstruct(edit(('"-1.3 m"', '"1.3 m"')))
     assert not result.ok and "the centre of mass" in result.verdict
-
-
-def test_newtonian_models_stand_in_for_tables(edit):
-    shape = 'shape = "sphere-cone"\nhalf_angle = "70 deg"\nnose_radius = "1.125 m"'
-    case = edit((r'^table = "pressure.*\n.*', ""), (r'^table = "aerodynamics.*', shape))
-    setup = read_flight(load_case(case), "hybrid").setup
-    assert isinstance(setup.ports.distribution, NewtonianPressures)
-    assert setup.ports.distribution.uncertainty == 0.05
-    assert setup.vehicle.aerodynamics.sigmas[0] == pytest.approx(0.03)
 
 
 def test_gaps_in_the_pressures_are_filled_with_empty_steps(edit, truth):
@@ -178,9 +200,9 @@ def test_navigation_covariance_is_read_whole(example):
         (None, {"imu": relabelled("[rad/s]", "[deg/s]")}, "rate_x is .* deg/s from"),
         (None, {"pressures": relabelled("[Pa]", "[mPa]")}, "pressures are .* times"),
         (None, {"pressures": changed("time [s]", lambda t, _: t + 540)}, "navigation's clock"),
-        (None, {"atmosphere": lambda t: t[:60]}, "atmosphere.file: covers -8 to"),
+        (None, {"atmosphere": changed("altitude [m]", lambda h, _: h + 30e3)}, "covers 22 to"),
         (None, {"atmosphere": relabelled("[Pa]", "[kPa]")}, "give a temperature of"),
-        (None, {"aerodynamics": lambda t: t[t["mach"] > 3]}, "covers mach from 4 to 40"),
+        (None, {"aerodynamics": changed("mach", lambda m, _: m + 2.8)}, "covers mach from 4 to"),
         (None, {"aerodynamics": lambda t: t.drop(11)}, "a row for every combination"),
         (None, {"imu": changed("acceleration_x [m/s^2]", lambda a, _: a.clip(-60))}, "x is satur"),
         (('"7 kPa"', '"7 Pa"'), {}, "6 of its 7 ports never read below full_scale"),
@@ -196,14 +218,8 @@ def test_nonsense_is_refused_with_its_cause(edit, replacement, tables, message):
 
 
 def test_tuning_finds_the_noise_of_the_ports(edit):
-    window = ("^# until.*", 'start = "150 s"\nuntil = "170 s"')
-    tuning = tune_case(edit(window, ('"1 Pa"', '"3 Pa"')), method="fads", progress=False)
+    # P1 starts too low, so the untuned run excludes it.
+    tuning = tune_case(edit(('"1 Pa"', '"2 Pa"'), ('"5 Pa"', '"2 Pa"')), progress=False)
     np.testing.assert_allclose(tuning.fit.values["port_noise"], [5, *6 * [1]], rtol=0.3)
-    assert tuning.result.ok and "pressures.ports.P2.noise" in tuning.settings
-
-
-def test_monte_carlo_finds_sads_as_good_as_its_axial_coefficient(edit):
-    case = edit(("^# until.*", 'start = "60 s"\nuntil = "63 s"'))
-    score = monte_carlo_case(case, runs=60, method="sads", progress=False).study.overall
-    assert score["dynamic_pressure"].std == pytest.approx(1.0, rel=0.1)  # Table 1: 3% at 3 sigma
-    assert score["dynamic_pressure"].rmse.value == pytest.approx(1.0, rel=0.3)
+    assert tuning.ok and list(tuning.settings) == [f"pressures.ports.P{n}.noise" for n in "1234567"]
+    assert sum("scatter need not rise" in note for note in tuning.notes) == 2

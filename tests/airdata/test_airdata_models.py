@@ -25,6 +25,8 @@ from jaxrecon.systems.airdata._faults import _frozen_since
 from jaxrecon.systems.airdata._navigation import to_body
 from jaxrecon.systems.airdata._spline import Spline
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 MACH, ALPHA = np.array([1.5, 3.0, 6.0, 12.0, 30.0]), np.radians(np.arange(0.0, 31.0, 3.0))
 PITOT_AT_MACH_2 = 5.640  # over static pressure, for air (NACA Report 1135, Table II)
 call = jax.jit(lambda function, *arguments: function(*arguments))

@@ -1,30 +1,32 @@
 """The table, the findings and the figures of an air data reconstruction."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from jaxrecon.cases._kind import Chart, Result
 from jaxrecon.cases._profile import PROFILE_UNITS, profile_table
+from jaxrecon.cases.airdata._diagnosis import channel_labels, one_sided_diagnosis
+from jaxrecon.cases.airdata._port_status import FAULTS, port_table
 from jaxrecon.cases.airdata._reading import Flight
 from jaxrecon.cases.airdata._sense import beyond_tables
 from jaxrecon.report import plot_column, plot_innovations
-from jaxrecon.report.airdata import plot_aero_parameters, plot_port_errors, plot_pressures
-from jaxrecon.studies import Diagnosis, diagnose
+from jaxrecon.report._style import plain
+from jaxrecon.report.airdata import (
+    _legend_beside,
+    plot_aero_parameters,
+    plot_port_errors,
+    plot_pressures,
+)
 from jaxrecon.systems.airdata import NewtonianPressures, Reconstruction
 
-_LARGEST_NIS, _LARGEST_LOCAL_NIS = 1.5, 3.0
 _WILD_PARAMETER = 5 / 3  # five sigma
-_STRETCH = 100  # readings
-_LOADS = [f"{load} {axis}" for load in ("force", "moment") for axis in "xyz"]
 
 
 def table_with_ports(time: ArrayLike, *histories: Mapping[str, Any]) -> xr.Dataset:
@@ -57,14 +59,16 @@ def make_result(flight: Flight, method: str, found: Reconstruction) -> Result:
     ]
     warnings, tables = list(flight.warnings), {}
     if found.faults is not None:
-        tables["ports"] = ports = _ports(flight, found)
-        failed = ports[ports["status"].isin(["stuck", "drifting"])]
+        tables["ports"] = ports = port_table(flight, found)
+        failed = ports[ports["status"].isin(FAULTS)]
         summary["failed_ports"] = dict(zip(failed["port"], failed["status"], strict=True))
         warnings += [
             f"Port {port} is {status}: it was found out at {when:.15g} s, and {fate}."
             for port, status, when, used in failed[["port", "status", "found_s", "used"]].values
             for fate in ["its later readings are left out" if used else "is left out altogether"]
         ]
+        if (failed["status"] == "noisy").any():
+            warnings.append("A noisy port can be kept by raising its noise, which `tune` finds.")
         if found.faults.excluded.sum() > 1:
             problems.append(
                 "More than one port was found to have failed, which is more often the sign of a "
@@ -90,79 +94,13 @@ def make_result(flight: Flight, method: str, found: Reconstruction) -> Result:
     return Result(
         table,
         summary,
-        diagnosis=_diagnosis(flight, found),
+        diagnosis=one_sided_diagnosis(setup, found.estimate),
         problems=problems,
         warnings=warnings,
         notes=[*flight.notes, *_assumptions(flight)],
         charts=_charts(flight, method, found, table),
         tables=tables,
     )
-
-
-def _ports(flight: Flight, found: Reconstruction) -> pd.DataFrame:
-    ports, faults, time = flight.setup.ports, found.faults, np.asarray(flight.record.time)
-    assert ports is not None and faults is not None and found.fitted_pressures is not None
-    readings, fitted = np.asarray(flight.record.pressures), np.asarray(found.fitted_pressures)
-    saturated = np.asarray(ports.saturated(readings))
-    used = np.isfinite(found.estimate.innovations["pressures"].value).sum(axis=0)
-    # A port stuck at its full scale raises no alarm, since those readings are never used.
-    pinned = saturated & (fitted < 0.8 * np.asarray(ports.full_scale))
-    rows = []
-    for port, name in enumerate(ports.names):
-        status, when = "sound" if used[port] else "unread", float(faults.time[port])
-        if faults.excluded[port]:
-            later = (time >= when) & np.isfinite(readings[:, port]) & ~saturated[:, port]
-            still = np.std(readings[later, port]) < 0.1 * np.std(fitted[later, port])
-            status = "stuck" if still else "drifting"
-        elif pinned[:, port].sum() > 3:
-            status, when = "stuck", time[pinned[:, port].argmax()]
-        rows.append((port + 1, name, status, when, used[port], saturated[:, port].sum()))
-    return pd.DataFrame(rows, columns=["number", "port", "status", "found_s", "used", "saturated"])
-
-
-@dataclass(frozen=True, repr=False)
-class _OneSided(Diagnosis):
-    @property
-    def verdict(self) -> str:
-        return " ".join(self.problems) or (
-            f"No channel's innovations are larger than the filter predicts: over "
-            f"{int(self.nis.dof)} readings their mean square is {float(self.nis.mean):.2f}."
-        )
-
-
-def _diagnosis(flight: Flight, found: Reconstruction) -> Diagnosis:
-    """Only innovations that are too large fail a run.
-
-    Air is smoother from step to step than a Markov process, and so are a table's errors. The
-    innovations of a sound run are therefore small and correlated, and its error bars still hold.
-    """
-    full, problems = diagnose(found.estimate), []
-    ports = flight.setup.ports.names if flight.setup.ports else ()
-    labels = {f"loads[{index}]": label for index, label in enumerate(_LOADS)}
-    labels |= {f"pressures[{index}]": f"port {port}" for index, port in enumerate(ports)}
-    for name, channel in full.channels.items():
-        present = np.isfinite(full.normalized[name])
-        squares, time = full.normalized[name][present] ** 2, full.time[present]
-        stretches = np.array_split(np.arange(squares.size), max(squares.size // _STRETCH, 1))
-        worst = max(stretches, key=lambda rows: squares[rows].sum() / max(rows.size, 1))
-        if channel.nis > max(channel.nis_high, _LARGEST_NIS):
-            size, where = channel.nis, ""
-        elif worst.size >= _STRETCH and squares[worst].mean() > _LARGEST_LOCAL_NIS:
-            size, where = (
-                squares[worst].mean(),
-                f" from {time[worst[0]]:.6g} to {time[worst[-1]]:.6g} s",
-            )
-        else:
-            continue
-        problems.append(f"{labels.get(name, name)} {np.sqrt(size):.2g} times{where}")
-    if problems:
-        problems = [
-            f"Innovations are larger than predicted ({'; '.join(problems)}): the noise is set too "
-            "low or a model is wrong, so the error bars are too narrow."
-        ]
-    found_in_full: dict[str, Any] = {f.name: getattr(full, f.name) for f in fields(full)}
-    found_in_full["problems"] = problems
-    return _OneSided(**found_in_full)
 
 
 def _assumptions(flight: Flight) -> list[str]:
@@ -190,7 +128,7 @@ def _charts(flight: Flight, method: str, found: Reconstruction, table: xr.Datase
         profile("density_kg_m3", ax=panels[1], relative=True)
         profile("temperature_k", ax=panels[2])
 
-    def histories(*names: str) -> Any:
+    def histories(*names: str) -> Callable[[Sequence[Axes]], None]:
         def draw(panels: Sequence[Axes]) -> None:
             for name, ax in zip(names, panels, strict=True):
                 plot_column(table, name, ax=ax)
@@ -199,9 +137,14 @@ def _charts(flight: Flight, method: str, found: Reconstruction, table: xr.Datase
 
     sensors = [name for name in ("pressures", "loads") if name in found.estimate.innovations]
 
+    labels = channel_labels(flight.setup)
+
     def innovations(panels: Any) -> None:
         for name, ax in zip(sensors, np.atleast_1d(panels), strict=True):
             plot_innovations(found.estimate, name, ax=ax)
+            for line in ax.lines:
+                line.set_label(plain(labels.get(str(line.get_label()), "")))
+            _legend_beside(ax)
 
     bands = "Bands are two sigma."
     winds = histories("wind_north_m_s", "wind_east_m_s", "wind_down_m_s")
@@ -218,6 +161,7 @@ def _charts(flight: Flight, method: str, found: Reconstruction, table: xr.Datase
 
             def errors(panels: Sequence[Axes]) -> None:
                 plot_port_errors(ports, found, "bias", ax=panels[0])
+                panels[0].legend().remove()  # one serves both
                 plot_port_errors(ports, found, "scale", ax=panels[1])
 
             caption = "Each is 0 +/- 1 before the flight. Bars are three sigma, as in the paper."
@@ -227,5 +171,4 @@ def _charts(flight: Flight, method: str, found: Reconstruction, table: xr.Datase
                     "Aerodynamic parameters", lambda ax: plot_aero_parameters(found, ax=ax), caption
                 ),
             ]
-    caption = "Channels count from 0. The loads are force x, y and z, then moment x, y and z."
-    return [*charts, Chart("Innovations", innovations, caption, (1, len(sensors)))]
+    return [*charts, Chart("Innovations", innovations, panels=(len(sensors), 1))]

@@ -1,7 +1,7 @@
 """Reconstruct, tune and study an `airdata` case."""
 
 import dataclasses
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxrecon import studies
 from jaxrecon.cases._kind import Result, Trials, Tuning
+from jaxrecon.cases.airdata._port_status import port_table
 from jaxrecon.cases.airdata._reading import read_flight
 from jaxrecon.cases.airdata._result import make_result
 from jaxrecon.cases.airdata._schema import AirDataCase
@@ -22,7 +23,9 @@ from jaxrecon.model._free import resolve
 from jaxrecon.systems import airdata
 from jaxrecon.systems.airdata._reconstruct import ITERATED, SCORED
 
-_TUNING_STEPS = 200
+_BURSTS, _BURST_STEPS = 8, 25  # white noise shows only between neighbouring steps
+_SCATTER_CHANNELS = {"force_scatter": slice(0, 3), "moment_scatter": slice(3, 6)}
+_build = eqx.filter_jit(airdata.build)  # one compilation, in place of one for each operation
 
 
 def reconstruct(case: AirDataCase, method: Any) -> Result:
@@ -33,52 +36,66 @@ def reconstruct(case: AirDataCase, method: Any) -> Result:
 def tune(case: AirDataCase, method: Any, progress: bool) -> Tuning:
     """Fit the white noises. Smooth air would fit the slow errors' sigmas far too small.
 
-    For the same reason the scatters have the case's values as floors.
+    For the same reason a scatter is never lowered from the case's value.
     """
     flight = read_flight(case, method)
     setup, record = flight.setup, flight.record
-    stride = -(-np.size(record.time) // _TUNING_STEPS)
-    marked, floors = setup, {}
+    marked, floors = setup, _scatters(setup)
+    free = list(floors)
     if setup.ports is not None:
-        faults = airdata.reconstruct(setup, record, method).faults
-        assert faults is not None
+        untuned = airdata.reconstruct(setup, record, method)
+        failed = port_table(flight, untuned)["status"].isin(["stuck", "drifting"]).to_numpy()
         usable = setup.ports.usable(jnp.asarray(record.pressures))
-        record = dataclasses.replace(record, pressures=jnp.where(faults.excluded, jnp.nan, usable))
+        record = dataclasses.replace(record, pressures=jnp.where(failed, jnp.nan, usable))
         noise = Free(setup.ports.noise, lower=0.0, name="port_noise")
         marked = eqx.tree_at(attrgetter("ports.noise"), marked, noise)
-    for name in ("force_scatter", "moment_scatter") if setup.vehicle is not None else ():
-        where = attrgetter(f"vehicle.aerodynamics.{name}")
-        floors[name] = floor = float(where(setup))
-        marked = eqx.tree_at(where, marked, Free(1.5 * floor + 1e-6, lower=floor, name=name))
-    thinned = jax.tree.map(lambda history: history[::stride], record)
-    model, data = airdata.build(marked, thinned, method)
+        # A search is slow to settle on a bound, so one that would end there is not begun.
+        free = [name for name in floors if _is_too_small(name, untuned)]
+    for name in free:
+        scatter = Free(2 * floors[name] + 1e-6, lower=floors[name], name=name)
+        marked = eqx.tree_at(attrgetter(f"vehicle.aerodynamics.{name}"), marked, scatter)
+    kept = _bursts(np.size(record.time))
+    model, data = _build(marked, jax.tree.map(itemgetter(kept), record), method if free else "fads")
     fit = studies.tune(
-        dataclasses.replace(model, consider=()),
-        data,
-        method=ITERATED,
-        tolerance=1e-3,
-        max_evaluations=100,
-        progress=progress,
+        model, data, method=ITERATED, tolerance=1e-2, max_evaluations=100, progress=progress
     )
     tuned = flight._replace(setup=resolve(fit.apply(marked)))
-    settings = {f"aerodynamics.{name}": f"{float(fit.values[name]):.3g}" for name in floors}
-    notes = [f"The white noises are fitted by likelihood, on one step in every {stride}."]
-    notes += [
-        f"{name} stays at the case's value. Tuning may raise it but never lowers it, as it also "
-        "covers fast errors of the table that are too smooth for the likelihood to see."
-        for name, floor in floors.items()
-        if fit.values[name] < 1.01 * floor
-    ]
+
+    settings, notes = {}, [f"The white noises are fitted by likelihood, on {kept.size} steps."]
+    for name, scatter_found in _scatters(tuned.setup).items():
+        if scatter_found > 1.05 * floors[name]:
+            settings[f"aerodynamics.{name}"] = f"{scatter_found:.3g}"
+        else:
+            notes.append(
+                f"aerodynamics.{name} need not rise. Tuning never lowers it, as it also covers "
+                "fast errors of the table that are too smooth for the likelihood to see."
+            )
     if setup.ports is not None:
         for port, value in zip(setup.ports.names, fit.values["port_noise"], strict=True):
             settings[f"pressures.ports.{port}.noise"] = f"{float(value):.3g} Pa"
-    return Tuning(
-        fit,
-        make_result(tuned, method, airdata.reconstruct(tuned.setup, tuned.record, method)),
-        settings=settings,
-        units={"port_noise": "Pa"},
-        notes=notes,
-    )
+    result = make_result(tuned, method, airdata.reconstruct(tuned.setup, tuned.record, method))
+    return Tuning(fit, result, settings=settings, units={"port_noise": "Pa"}, notes=notes)
+
+
+def _scatters(setup: airdata.Setup) -> dict[str, float]:
+    if setup.vehicle is None:
+        return {}
+    return {name: float(getattr(setup.vehicle.aerodynamics, name)) for name in _SCATTER_CHANNELS}
+
+
+def _is_too_small(scatter: str, found: airdata.Reconstruction) -> bool:
+    """Whether any of the loads that this scatter blurs has larger innovations than predicted."""
+    whitened = np.asarray(found.estimate.innovations["loads"].whitened)
+    squares = whitened[:, _SCATTER_CHANNELS[scatter]] ** 2
+    return bool(np.any(np.nansum(squares, axis=0) > np.isfinite(squares).sum(axis=0)))
+
+
+def _bursts(steps: int) -> np.ndarray:
+    """Evenly spread runs of consecutive steps; every step of a short record."""
+    if steps <= _BURSTS * _BURST_STEPS:
+        return np.arange(steps)
+    starts = np.linspace(0, steps - _BURST_STEPS, _BURSTS).astype(int)
+    return np.add.outer(starts, np.arange(_BURST_STEPS)).ravel()
 
 
 def montecarlo(case: AirDataCase, method: Any, **options: Any) -> Trials:
@@ -86,8 +103,7 @@ def montecarlo(case: AirDataCase, method: Any, **options: Any) -> Trials:
     setup = flight.setup
     correlated = dataclasses.replace(setup, prior=dataclasses.replace(setup.prior, correlated=True))
     trial = _Trial(
-        *airdata.build(correlated, flight.record, method),
-        *airdata.build(setup, flight.record, method),
+        *_build(correlated, flight.record, method), *_build(setup, flight.record, method)
     )
     note = (
         "Each run flies the case's own path with its own gaps and saturation, and draws the air "

@@ -49,7 +49,7 @@ _ATMOSPHERE = ("log_density", "log_pressure", "wind_error")
 METHODS = {
     "hybrid": _Choice(("pressures", "loads"), ("aero", "port_bias", "port_scale")),
     "fads": _Choice(("pressures",), ()),
-    "sads": _Choice(("loads"), ()),
+    "sads": _Choice(("loads",), ()),
 }
 _RESIDUAL_LENGTH = 1.5  # the change in log Mach over which a model's residual error decorrelates
 # The prior's pressure is used at the end of the path. At the start it is loosened by this factor,

@@ -168,7 +168,7 @@ class _TrueAerodynamics(eqx.Module):
         wandering = 0.15 * effects.sum(axis=2) * np.repeat([1, 0], [7, 5])
         return cls(_Table(_LOG_MACH, effects @ draws + wandering * jnp.tile(wander, 2)))
 
-    def __call__(self, flow: sixdof.Flow) -> tuple[Array, Array]:
+    def __call__(self, flow: sixdof.BodyFlow) -> tuple[Array, Array]:
         u, v, w = flow.direction
         axial, normal, pitch = lander.coefficients(flow.mach, u)
         x, _, z = lander.CENTRE_OF_MASS / lander.DIAMETER

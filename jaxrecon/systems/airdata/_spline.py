@@ -1,6 +1,7 @@
 """Smooth tables that stay cheap inside a filter's Jacobian."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import equinox as eqx
 import jax
@@ -50,7 +51,8 @@ class Spline(eqx.Module):
         sizes = [weight.size for weight in weights] + [self.coefficients.shape[-1]]
         block = jax.lax.dynamic_slice(self.coefficients, [*corner, 0], sizes)
         for weight in weights:
-            block = sum(share * layer for share, layer in zip(weight, block, strict=True))
+            # Written out, the sum fuses with its neighbours; a product would be a library call.
+            block = reduce(jnp.add, map(jnp.multiply, weight, block))
         return block
 
 
