@@ -49,12 +49,14 @@ def solve(table, known_top):
 
 
 def top_errors(table):
-    """The error of the top pressure, relative and in sigmas, with the profile cut ever lower."""
+    """The top pressure's error over its estimate and over its sigma, as the profile is cut."""
     depth = np.maximum.accumulate(np.log(table.pressure.to_numpy()))
     errors = []
     for row in np.searchsorted(depth, np.arange(depth[0], depth[-1] - 1, 0.2)):
         found, true = solve(table.iloc[row:], False), table.pressure.iloc[row]
-        errors.append((found.pressure[0] - true) / np.array([true, found.pressure_std[0]]))
+        errors.append(
+            (found.pressure[0] - true) / np.array([found.pressure[0], found.pressure_std[0]])
+        )
     return np.transpose(errors)
 
 

@@ -67,7 +67,7 @@ def test_the_example_comes_back_with_its_error_budget(example, tmp_path, method)
         ('"mars"', '"marz"', "mars"),
         ('diameter = "2.65 m"', "", "give diameter or area"),
         ('table = "ca.csv"', 'shape = "sphere-cone"', "half_angle"),
-        ('time = "0 s"', 'time = "-100 s"', "underground"),
+        ("-13 +/-", "-30 +/-", "underground"),
     ],
 )
 def test_nonsense_in_the_case_is_refused(edit, old, new, message):

@@ -16,7 +16,7 @@ def test_an_isothermal_atmosphere_comes_back_in_any_order():
     found = profiles_from_density(BALL, ALTITUDE[order], DENSITY[order])
     np.testing.assert_allclose(found.temperature, 200, rtol=1e-4)
     np.testing.assert_allclose(found.pressure, RATIO * DENSITY[order], rtol=1e-4)
-    np.testing.assert_allclose(found.temperature_std, 40 * DENSITY[-1] / DENSITY[order], rtol=1e-3)
+    np.testing.assert_allclose(found.temperature_std, 60 * DENSITY[-1] / DENSITY[order], rtol=1e-3)
 
 
 def test_sigmas_match_the_scatter_of_noisy_profiles():

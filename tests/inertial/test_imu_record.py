@@ -81,8 +81,9 @@ def test_the_lever_arm_is_taken_out():
     # A second difference errs by step^2 / 12 of the fourth derivative, nearly all rate^4 * arm.
     truncation = 1.1 * rate[-1] ** 4 * arm / 500**2 / 12
     np.testing.assert_allclose(record.force[2:-1] - [-9, 0, 0], 0, atol=truncation)
-    # The first and last samples take their neighbours' correction, and are a tenth of a row.
-    at_the_ends = 2 * rate[-1] * growth * arm / 500 / 10
+    # The first and last samples take their neighbours' correction, so they miss one step of
+    # the radial jerk, 3 * rate * growth * arm. Each is a tenth of a row.
+    at_the_ends = 1.1 * 3 * rate[-1] * growth * arm / 500 / 10
     np.testing.assert_allclose(record.axial.deceleration[1:], 9, atol=truncation + at_the_ends)
     np.testing.assert_allclose(record.rate[1:, 2], 0.5 + 0.05 * record.time[1:], atol=1e-4)
 

@@ -119,7 +119,6 @@ def test_every_further_sensor_joins_in_and_carries_the_profile_past_until(folder
     shifts = [range_rate(first.assign(**{k: first[k] + std})) for k, std in entry_std.items()]
     alone = np.sum((np.array(shifts) - range_rate(first).item()) ** 2) + 0.3**2
     assert 0.3 / np.sqrt(len(some)) < bias["std"] < (1 / alone + 1 / 5**2) ** -0.5
-    print("DOPPLER", bias, (1 / alone + 1 / 5**2) ** -0.5, np.sqrt(alone))
 
 
 def test_the_direct_method_takes_the_angle_of_attack_from_the_force_ratios(example):

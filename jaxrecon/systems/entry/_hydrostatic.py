@@ -11,9 +11,10 @@ from jaxtyping import Array, ArrayLike
 from jaxrecon.physics.planets import GAS_CONSTANT, Planet
 from jaxrecon.systems.entry._signal import Series, running
 
-# The density scale height gives T / (1 - dlnT/dlnp), not T. This is the relative sigma that
-# allows for the unknown lapse: the RMS error when measured profiles are cut at any level.
-BOUNDARY_UNCERTAINTY = 0.2
+# The density scale height gives T / (1 - dlnT/dlnp), not T. These relative sigmas allow for the
+# unknown lapse.
+BOUNDARY_UNCERTAINTY = 0.2  # where an entry first meets the air
+TOP_UNCERTAINTY = 0.3  # at any level: the RMS error when measured profiles are cut anywhere
 TOP_DEPTH = 0.25  # scale heights to fit; noise adds to it
 
 
@@ -49,7 +50,7 @@ def profiles_from_density(
         molar_mass: one for all levels or one for each; by default the planet's.
         density_std: errors that are independent from level to level. An error of scale common to
             all levels carries over to pressure and leaves temperature unchanged.
-        top_uncertainty: the boundary's relative sigma; by default 0.2, or 0 if it is given.
+        top_uncertainty: the boundary's relative sigma; by default 0.3, or 0 if it is given.
     """
     altitude, density = np.asarray(altitude, float), np.asarray(density, float)
     if altitude.ndim != 1 or altitude.shape != density.shape:
@@ -88,7 +89,7 @@ def profiles_from_density(
         noise = 0.0
     else:
         top_pressure, noise = _top_from_scale_height(geopotential, rho, relative)
-        top_uncertainty = BOUNDARY_UNCERTAINTY if top_uncertainty is None else top_uncertainty
+        top_uncertainty = TOP_UNCERTAINTY if top_uncertainty is None else top_uncertainty
     top_std = top_pressure * np.hypot(top_uncertainty or 0.0, noise)
     growth = np.diff(np.log(rho))
     ratio = np.divide(np.expm1(growth), growth, out=np.ones_like(growth), where=growth != 0)
