@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,6 +12,14 @@ settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
 MAPS = Path("/proc/self/maps")
+
+
+def pytest_configure(config):
+    """Nearly all of the suite's time goes on tracing and compiling."""
+    gc.set_threshold(50_000)
+    if hasattr(config, "cache") and not jax.config.jax_compilation_cache_dir:
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("compiled")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture(scope="session")
