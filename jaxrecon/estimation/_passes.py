@@ -16,6 +16,7 @@ from jaxrecon.estimation._step import advance, start
 from jaxrecon.kernels import (
     as_one_kernel,
     diagonal,
+    recomputed,
     safe_reciprocal,
     safe_sqrt,
     sandwich,
@@ -62,8 +63,7 @@ def run_pass(
 def _run_pass(
     system: System, parts: Parts, record: Record, reference: Reference | None, smoothing: bool
 ) -> Pass:
-    # Recomputing a step for the gradient leaves only the carried belief to store.
-    @jax.checkpoint
+    @recomputed
     def step(belief: Belief, row: tuple[Record, Reference | None]) -> tuple[Belief, tuple]:
         belief, scores, link = advance(system, parts, belief, *row[0], row[1], smoothing)
         adaptation = histories(system, parts, belief)

@@ -9,6 +9,7 @@ from jaxrecon.kernels._linalg import (
     diagonal,
     diagonal_matrix,
     gram,
+    inner_products,
     invert_lower,
     matmul,
     matvec,
@@ -19,7 +20,7 @@ from jaxrecon.kernels._linalg import (
     squared_norms,
     take_rows,
 )
-from jaxrecon.kernels._update import Update, condition, contradicted, log_density
+from jaxrecon.kernels._update import Update, condition, contradicted, log_density, recomputed
 
 __all__ = [
     "MOST_UNROLLED_PIVOTS",
@@ -34,11 +35,13 @@ __all__ = [
     "diagonal_matrix",
     "gram",
     "inline_products",
+    "inner_products",
     "invert_lower",
     "link",
     "log_density",
     "matmul",
     "matvec",
+    "recomputed",
     "row_sums",
     "safe_reciprocal",
     "safe_sqrt",

@@ -24,6 +24,7 @@ T = TypeVar("T")
 
 SMALLEST_LIBRARY_SUM = 4096  # XLA hands a reduction of this many numbers to a library
 
+_FUNCTION: Any = func.FuncOp  # its stub lacks the builder's interface
 _NEEDS_TAG = jax.__version_info__[:2] == (0, 10)
 _TAG = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _PLAIN = """abs add and atan2 bitcast_convert broadcast_in_dim case cbrt ceil clamp compare
@@ -74,7 +75,7 @@ def _tag_producer(context: mlir.LoweringRuleContext, value: ir.Value) -> list[ir
     return [value]
 
 
-def _tagged(call: Any, module: mlir.ModuleContext) -> ir.Attribute:
+def _tagged(call: Any, module: mlir.ModuleContext) -> ir.FlatSymbolRefAttr:
     """A function that makes `call` under the tag.
 
     XLA also aborts if it optimises away the last use of a tagged call's argument. So the arguments
@@ -83,9 +84,9 @@ def _tagged(call: Any, module: mlir.ModuleContext) -> ir.Attribute:
     inputs, outputs = ([value.type for value in part] for part in (call.operands, call.results))
     spare = ir.RankedTensorType.get([], ir.F32Type.get())
 
-    def define(inputs: list, outputs: list, body: Callable[..., list]) -> ir.Attribute:
+    def define(inputs: list, outputs: list, body: Callable[..., list]) -> ir.FlatSymbolRefAttr:
         with ir.InsertionPoint(module.module.body):
-            function = func.FuncOp("jaxrecon_fused", (inputs, outputs), visibility="private")
+            function = _FUNCTION("jaxrecon_fused", (inputs, outputs), visibility="private")
         name = module.symbol_table.insert(function).value
         with ir.InsertionPoint(function.add_entry_block()):
             func.ReturnOp(body(*function.arguments))
@@ -98,7 +99,7 @@ def _tagged(call: Any, module: mlir.ModuleContext) -> ir.Attribute:
     def pack(*arguments: ir.Value) -> list:
         packed = stablehlo.tuple([*arguments, mlir.ir_constant(np.float32(0))])
         inner = func.CallOp([*outputs, spare], kernel, [packed])
-        tag = {key: ir.StringAttr.get(text) for key, text in _TAG.items()}
+        tag: dict[str, ir.Attribute] = {key: ir.StringAttr.get(text) for key, text in _TAG.items()}
         inner.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(tag)
         return list(inner.results)[:-1]
 

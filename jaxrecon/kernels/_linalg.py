@@ -7,6 +7,7 @@ a library matrix product. Small sizes are therefore spelled out as broadcasts an
 from collections.abc import Sequence
 from functools import reduce
 from itertools import groupby
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -134,7 +135,7 @@ def invert_lower(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
         for index in range(size - 1):
             start = start - multipliers[:, index : index + 1] * start[index : index + 1]
         return computed_once(start * reciprocals[:, None])
-    columns = np.arange(size, dtype=np.uint32), lower.T, reciprocals
+    columns: Any = np.arange(size, dtype=np.uint32), lower.T, reciprocals
     return as_one_kernel(lambda: lax.scan(substitute, start, columns)[1])
 
 

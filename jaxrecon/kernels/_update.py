@@ -10,12 +10,14 @@ Here L L' is the innovation covariance, W is the inverse of L, and S+ is a facto
 covariance in Joseph's form. A missing channel is a row of zeros, and drops out by itself.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float
 
 from jaxrecon.kernels._covariance import Covariance, keeping_rule, with_derivative_of
@@ -32,6 +34,14 @@ from jaxrecon.kernels._linalg import (
     squared_norms,
     widen,
 )
+
+_KEPT = "jaxrecon_update"
+
+
+def recomputed(step: Callable) -> Callable:
+    """A scan's `step`, which a gradient computes again rather than stores, but for its updates."""
+    policy = jax.checkpoint_policies.save_only_these_names(_KEPT)
+    return jax.checkpoint(step, policy=policy, prevent_cse=False)
 
 
 class Update(NamedTuple):
@@ -70,6 +80,7 @@ def condition(
     innovation_factor, white_gain = columns[:channels], columns[channels : channels + size]
     whitener = invert_lower(innovation_factor)
     values = factor_product(white_gain, whitener), whitener, factor_product(factor, factor.T)
+    values = jax.tree.map(lambda value: checkpoint_name(value, _KEPT), values)
     gain, whitener, matrix = _differentiable(values, prior.matrix, jacobian, noise.matrix)
     return Update(
         gain=gain,

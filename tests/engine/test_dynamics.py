@@ -10,6 +10,8 @@ from scipy.spatial.transform import Rotation
 import jaxrecon as rc
 from tests.engine.linear import dense_update
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 OSCILLATOR = np.array([[0.0, 1.0], [-4.0, -0.5]])
 DENSITY = np.array([[0.2, 0.1], [0.1, 0.5]])
 

@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 import jaxrecon as rc
 from tests.engine.linear import linear
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 METHODS = [rc.EKF(), rc.EKF(iterations=3), rc.Unscented(), rc.Cubature()]
 every_method = pytest.mark.parametrize("method", METHODS, ids=["ekf", "iekf", "ukf", "ckf"])
 TWICE = [[1], [1]]

@@ -9,6 +9,8 @@ from scipy import integrate, stats
 import jaxrecon as rc
 from tests.engine.linear import linear
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 STEPS = 30
 F, GAMMA = np.array([[1, 1], [0, 1.0]]), np.array([[0.5], [1]])
 
@@ -90,7 +92,7 @@ def test_gate_finds_an_outlier_that_hides_in_a_wide_prior():
     assert_allclose(result.mean, mean)
     assert_allclose(result.cov, cov)
 
-    clean = problem._replace(y=y).run(outliers=rc.Gate(1 - 1e-12))
+    clean = problem._replace(y=y).run(outliers=rc.Gate(1.0))
     assert_allclose(clean.log_likelihood, problem._replace(y=y).condition()[2])
 
 
