@@ -26,7 +26,7 @@ from jaxrecon.estimation._settings import setting
 from jaxrecon.estimation._status import Cause, Status, raise_failure
 from jaxrecon.model import Data, Model
 from jaxrecon.model._arrays import as_float_tree, check_precision, working_dtype
-from jaxrecon.model._data import rows
+from jaxrecon.model._data import check_shapes, rows
 from jaxrecon.model._free import resolve
 from jaxrecon.model._model import require_count
 from jaxrecon.model._system import System
@@ -91,7 +91,7 @@ def smooth(
 
 def bind(model: Model, data: Data) -> tuple[System, Record]:
     """The flat view of a model and its data. Call it while tracing."""
-    data.check_shapes()
+    check_shapes(data)
     model = resolve(model)
     dtype = working_dtype(model, data.readings, data.inputs)
     at = rows(data.time, data.inputs, dtype)

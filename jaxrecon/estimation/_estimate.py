@@ -1,6 +1,6 @@
 """The result of a filter or a smoother."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -97,13 +97,13 @@ class Estimate(eqx.Module):
         """A row for each reading of weight `below` or less: by default, the rejected ones."""
         return _views.rejected(self, below)
 
-    def to_xarray(self, units: dict[str, str] | None = None) -> "xr.Dataset":
+    def to_xarray(self, units: Mapping[str, str] | None = None) -> "xr.Dataset":
         """Each leaf and its `_std`, the covariance and the innovations. `units` go by leaf name."""
-        return _views.to_xarray(self, units or {})
+        return _views.to_xarray(self, units)
 
-    def to_pandas(self) -> "pd.DataFrame":
+    def to_pandas(self, units: Mapping[str, str] | None = None) -> "pd.DataFrame":
         """A column for each entry of the state and for its `_std`, indexed by time."""
-        return _views.to_pandas(self)
+        return _views.to_pandas(self, units)
 
     def __repr__(self) -> str:
         if isinstance(self.cov, jax.core.Tracer) or not isinstance(

@@ -1,13 +1,13 @@
 """An estimate as text, a table or a dataset. The libraries load only when asked for."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from jaxrecon.model._layout import unknown_name
-from jaxrecon.model._summary import numbers
+from jaxrecon.model._layout import checked_units, element_names
+from jaxrecon.model._summary import attributes, numbers, with_unit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,7 +42,7 @@ def summary(estimate: "Estimate") -> str:
     return "\n".join([*lines, "at the last step:", *final[:_MOST_SUMMARY_ROWS], *more])
 
 
-def to_xarray(estimate: "Estimate", units: dict[str, str]) -> "xr.Dataset":
+def to_xarray(estimate: "Estimate", units: Mapping[str, str] | None) -> "xr.Dataset":
     import xarray as xr
 
     time = _single(estimate, "to_xarray")
@@ -53,13 +53,10 @@ def to_xarray(estimate: "Estimate", units: dict[str, str]) -> "xr.Dataset":
             raise ValueError(f"Two variables would be called {name!r}; rename the leaf or sensor")
         values = np.asarray(values)
         axes = [f"{axis}_{index}" for index in range(values.ndim - 1)]
-        variables[name] = (["time", *axes], values, {"units": unit} if unit else {})
+        variables[name] = (["time", *axes], values, attributes(unit))
 
-    leaves = list(_leaves(estimate))
-    known = ["time", *(name for name, *_ in leaves), *estimate.innovations]
-    for name in set(units) - set(known):
-        raise ValueError(unknown_name("units", name, known))
-    for name, mean, std in leaves:
+    units = _units(estimate, units)
+    for name, mean, std in _leaves(estimate):
         add(name, mean, name, units.get(name))
         same = mean.shape == std.shape
         add(
@@ -77,7 +74,7 @@ def to_xarray(estimate: "Estimate", units: dict[str, str]) -> "xr.Dataset":
     for name, history in estimate.adaptation.items():
         add(f"{name}_adaptation", history, f"{name}_channel")
     variables["cov"] = (["time", "state", "other_state"], np.asarray(estimate.cov))
-    names, clock = list(estimate.names), {"units": units["time"]} if "time" in units else {}
+    names, clock = list(estimate.names), attributes(units.get("time"))
     return xr.Dataset(
         variables,
         coords={"time": ("time", time, clock), "state": names, "other_state": names},
@@ -85,17 +82,18 @@ def to_xarray(estimate: "Estimate", units: dict[str, str]) -> "xr.Dataset":
     )
 
 
-def to_pandas(estimate: "Estimate") -> "pd.DataFrame":
+def to_pandas(estimate: "Estimate", units: Mapping[str, str] | None) -> "pd.DataFrame":
     import pandas as pd
 
-    time = _single(estimate, "to_pandas")
-    columns = {
-        name + (f"[{','.join(map(str, index))}]" if index else "") + suffix: values[:, *index]
-        for name, mean, std in _leaves(estimate)
-        for suffix, values in (("", mean), ("_std", std))
-        for index in np.ndindex(values.shape[1:])
-    }
-    return pd.DataFrame(columns, index=pd.Index(time, name="time"))
+    time, units = _single(estimate, "to_pandas"), _units(estimate, units)
+    columns = {}
+    for name, mean, std in _leaves(estimate):
+        error_unit = units.get(name) if mean.shape == std.shape else "rad" if units else None
+        for suffix, values, unit in (("", mean, units.get(name)), ("_std", std, error_unit)):
+            entries = element_names(name, values.shape[1:]), values.reshape(len(time), -1).T
+            for entry, column in zip(*entries, strict=True):
+                columns[with_unit(entry + suffix, unit)] = column
+    return pd.DataFrame(columns, index=pd.Index(time, name=with_unit("time", units.get("time"))))
 
 
 def rejected(estimate: "Estimate", below: float) -> "pd.DataFrame":
@@ -114,6 +112,11 @@ def rejected(estimate: "Estimate", below: float) -> "pd.DataFrame":
         ]
     columns = ["step", "time", "sensor", "channel", "innovation", "normalized", "weight"]
     return pd.DataFrame(sorted(found), columns=columns)
+
+
+def _units(estimate: "Estimate", units: Mapping[str, str] | None) -> dict[str, str]:
+    leaves = [leaf.name or "x" for leaf in estimate._layout.leaves]
+    return checked_units(units, ["time", *leaves, *estimate.innovations])
 
 
 def _leaves(estimate: "Estimate") -> Iterator[tuple[str, np.ndarray, np.ndarray]]:

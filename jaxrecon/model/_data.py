@@ -47,7 +47,7 @@ class Data(eqx.Module):
             name: as_record(values, f"Data readings {name!r}") for name, values in readings.items()
         }
         self.inputs = as_inputs(inputs, "Data inputs")
-        self.check_shapes()
+        check_shapes(self)
         _check_values(self.time, self.readings)
 
     @classmethod
@@ -69,19 +69,20 @@ class Data(eqx.Module):
     def __repr__(self) -> str:
         return describe_data(self)
 
-    def check_shapes(self) -> None:
-        if self.time.ndim != 1 or self.time.size == 0:
+
+def check_shapes(data: Data) -> None:
+    if data.time.ndim != 1 or data.time.size == 0:
+        raise ValueError(
+            f"Data time: expected shape (steps,), given {data.time.shape}. "
+            "For a batch of records, use jax.vmap."
+        )
+    columns = {"readings": data.readings, "inputs": data.inputs}
+    for path, column in jax.tree.leaves_with_path(columns):
+        if column.shape[:1] != data.time.shape:
             raise ValueError(
-                f"Data time: expected shape (steps,), given {self.time.shape}. "
-                "For a batch of records, use jax.vmap."
+                f"Data {path_name(path)}: expected shape ({data.time.size}, ...), "
+                f"with one row for each time; given {column.shape}"
             )
-        columns = {"readings": self.readings, "inputs": self.inputs}
-        for path, column in jax.tree.leaves_with_path(columns):
-            if column.shape[:1] != self.time.shape:
-                raise ValueError(
-                    f"Data {path_name(path)}: expected shape ({self.time.size}, ...), "
-                    f"with one row for each time; given {column.shape}"
-                )
 
 
 def rows(time: Float[Array, " steps"], inputs: Any, dtype: Any) -> At:

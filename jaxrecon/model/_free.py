@@ -35,6 +35,7 @@ class Free(eqx.Module):
     def __init__(
         self,
         value: Any,
+        *,
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
         name: str | None = None,

@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -64,9 +64,9 @@ class Layout:
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(
-            (leaf.name or "x") + (f"[{','.join(map(str, index))}]" if index else "")
+            name
             for leaf in self.leaves
-            for index in np.ndindex(leaf.tangent_shape)
+            for name in element_names(leaf.name or "x", leaf.tangent_shape)
         )
 
     def select(self, name: str, field: str) -> list[Leaf]:
@@ -168,6 +168,13 @@ def path_name(path: Sequence[Any]) -> str:
     return jax.tree_util.keystr(tuple(path), simple=True, separator=".")
 
 
+def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """`name` for a scalar, else `name[0]`, `name[1]`, ... in row-major order."""
+    if not shape:
+        return [name]
+    return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
+
+
 def tangent_indices(leaves: Iterable[Leaf]) -> list[int]:
     return [index for leaf in leaves for index in leaf.tangent]
 
@@ -176,6 +183,15 @@ def unknown_name(field: str, name: str, known: Sequence[str]) -> str:
     nearest = difflib.get_close_matches(str(name), known, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     return f"{field}: {name!r} is not one of {_describe(known)}.{hint}"
+
+
+def checked_units(units: Mapping[str, str] | None, known: Iterable[str]) -> dict[str, str]:
+    """The `units=` of a result's table or dataset, whose keys must be among its names."""
+    units, names = dict(units or {}), list(known)
+    for name in units:
+        if name not in names:
+            raise ValueError(unknown_name("units", name, names))
+    return units
 
 
 def _describe(names: Sequence[str]) -> str:

@@ -222,7 +222,7 @@ def value_and_jacobian(
     value, linear = jax.linearize(function, point)
     value, linear = computed_once((value, linear))
 
-    def along(direction: Array) -> Array:
+    def along(direction: Any) -> Array:
         return jax.jvp(lambda moved: minus(moved, value), (value,), (linear(direction),))[1]
 
     return value, jax.vmap(along, in_axes=1, out_axes=1)(np.eye(point.size, dtype=point.dtype))

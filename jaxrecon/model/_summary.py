@@ -10,6 +10,7 @@ import numpy as np
 from jaxrecon.model._free import is_free
 from jaxrecon.model._layout import path_name
 from jaxrecon.model._manifolds import Angle, Quaternion
+from jaxrecon.model._uncertainty import given_form
 
 if TYPE_CHECKING:
     from jaxrecon.model._data import Data
@@ -22,6 +23,16 @@ def numbers(values: Any, digits: int = 6) -> str:
         return f"array{np.shape(values)}"
     style: Any = {"float_kind": lambda value: f"{value:.{digits}g}"}
     return np.array2string(np.asarray(values), formatter=style, threshold=8, max_line_width=999)
+
+
+def with_unit(name: str, unit: str | None) -> str:
+    """A column's heading, as `read_table` reads it."""
+    return f"{name} [{unit}]" if unit else name
+
+
+def attributes(unit: str | None) -> dict[str, str]:
+    """Those of a dataset's variable."""
+    return {"units": unit} if unit else {}
 
 
 def describe_model(model: "Model") -> str:
@@ -60,8 +71,8 @@ def _is_concrete(leaf: Any) -> bool:
 
 
 def _spread(owner: Any) -> str:
-    form = next(form for form in ("std", "cov", "factor") if getattr(owner, form) is not None)
-    return f"{form}: {_text(getattr(owner, form))}"
+    form, value = given_form(owner)
+    return f"{form}: {_text(value)}"
 
 
 def _text(value: Any) -> str:

@@ -1,7 +1,7 @@
 """`Gaussian` and `Noise`: how users state a covariance, and how it is assembled by name."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,11 +9,13 @@ import jax.numpy as jnp
 
 from jaxrecon.kernels import Covariance
 from jaxrecon.model._arrays import as_float_tree, as_function, is_array_like
-from jaxrecon.model._data import At
 from jaxrecon.model._free import is_free
 from jaxrecon.model._layout import Layout, Leaf, path_name, tangent_indices
 
-_JOIN = ","  # JAX cannot sort a mix of names and tuples of names, so a tuple becomes one name
+if TYPE_CHECKING:
+    from jaxrecon.model._data import At
+
+JOIN = ","  # JAX cannot sort a mix of names and tuples of names, so a tuple becomes one name
 
 
 class Gaussian(eqx.Module):
@@ -35,7 +37,7 @@ class Gaussian(eqx.Module):
         if not jax.tree.leaves(self.mean):
             raise ValueError("Gaussian mean is empty: the state needs at least one number")
         self.std, self.cov, self.factor = _one_form("Gaussian", std, cov, factor)
-        if callable(_given(self)[1]):
+        if callable(given_form(self)[1]):
             raise TypeError("A Gaussian's spread cannot be a function; only a Noise's can")
 
 
@@ -73,7 +75,7 @@ class Spread(NamedTuple):
 
 
 def prior_covariance(prior: Gaussian, layout: Layout, dtype: Any) -> Covariance:
-    form, value = _given(prior)
+    form, value = given_form(prior)
     spread = _assemble(form, value, layout, f"prior {form}", dtype)
     missing = [leaf.name for leaf in layout.leaves if leaf not in spread.leaves]
     if missing:
@@ -81,12 +83,12 @@ def prior_covariance(prior: Gaussian, layout: Layout, dtype: Any) -> Covariance:
     return spread.embed(layout.size)
 
 
-def bind_noise(noise: Noise, layout: Layout, field: str, dtype: Any) -> Callable[[Any, At], Spread]:
+def bind_noise(noise: Noise, layout: Layout, field: str, dtype: Any) -> Callable[[Any, "At"], Spread]:
     """The noise as a function of `(x, at)`. A constant one is factored here, once."""
-    form, value = _given(noise)
+    form, value = given_form(noise)
     field = f"{field} {form}"
     if callable(value):
-        return lambda x, at: _assemble(form, _by_name(value(x, at), field), layout, field, dtype)
+        return lambda x, at: _assemble(form, by_name(value(x, at), field), layout, field, dtype)
     spread = _assemble(form, value, layout, field, dtype)
     return lambda x, at: spread
 
@@ -105,26 +107,26 @@ def _one_form(owner: str, std: Any, cov: Any, factor: Any) -> list[Any]:
     if sum(value is not None for value in forms.values()) != 1:
         raise TypeError(f"{owner} takes exactly one of std=, cov= and factor=")
     return [
-        (as_function if callable(value) else _by_name)(value, f"{owner} {form}")
+        (as_function if callable(value) else by_name)(value, f"{owner} {form}")
         for form, value in forms.items()
     ]
 
 
-def _given(owner: Gaussian | Noise) -> tuple[str, Any]:
+def given_form(owner: Gaussian | Noise) -> tuple[str, Any]:
     forms = (("std", owner.std), ("cov", owner.cov), ("factor", owner.factor))
     return next(form for form in forms if form[1] is not None)
 
 
-def _by_name(value: Any, field: str) -> Any:
+def by_name(value: Any, field: str) -> Any:
     if not isinstance(value, Mapping):
         return as_float_tree(value, field)
     return {
-        _JOIN.join(map(str, key)) if isinstance(key, tuple) else str(key): _by_name(entry, field)
+        JOIN.join(map(str, key)) if isinstance(key, tuple) else str(key): by_name(entry, field)
         for key, entry in value.items()
     }
 
 
-def _blocks(value: Any, layout: Layout, field: str) -> Iterator[tuple[str, list[Leaf], Any]]:
+def named_blocks(value: Any, layout: Layout, field: str) -> Iterator[tuple[str, list[Leaf], Any]]:
     """Each array in `value`, with its name and the leaves that it covers."""
 
     def is_block(node: Any) -> bool:
@@ -134,11 +136,11 @@ def _blocks(value: Any, layout: Layout, field: str) -> Iterator[tuple[str, list[
         leaves = [leaf for name in names for leaf in layout.select(name, field)]
         one_array = isinstance(node, tuple) and [leaf.name for leaf in leaves] == names
         if is_block(node) or one_array:
-            yield _JOIN.join(names), leaves, node
+            yield JOIN.join(names), leaves, node
             return
         children = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)[0]
         for path, child in children:
-            keys = path_name(path).split(_JOIN)
+            keys = path_name(path).split(JOIN)
             if child is not None:
                 yield from walk(child, [f"{n}.{key}" if n else key for n in names for key in keys])
 
@@ -148,10 +150,10 @@ def _blocks(value: Any, layout: Layout, field: str) -> Iterator[tuple[str, list[
 def _assemble(form: str, value: Any, layout: Layout, field: str, dtype: Any) -> Spread:
     covered: list[Leaf] = []
     blocks = []
-    for name, leaves, entry in _blocks(value, layout, field):
+    for name, leaves, entry in named_blocks(value, layout, field):
         where = f"{field}, for {name!r}" if name else field
         array = jnp.asarray(entry, dtype)
-        if array.ndim and len(leaves) > max(name.count(_JOIN) + 1, 1):
+        if array.ndim and len(leaves) > max(name.count(JOIN) + 1, 1):
             raise ValueError(
                 f"{where}: a bare array for several leaves would depend on the order in which JAX "
                 f"sorts them. Name them, as in {form}={{{tuple(f.name for f in leaves)}: array}}"

@@ -1,16 +1,16 @@
 """Questions about an estimator: is it consistent, how should it be tuned, how well does it do."""
 
-from ._budget import Budget
-from ._diagnose import Diagnosis, diagnose
-from ._error_budget import error_budget
-from ._fit import Fit
-from ._minimize import minimize
-from ._monte_carlo import compare, monte_carlo
-from ._run_trials import run_trials
-from ._simulate import Simulation, simulate
-from ._study import Comparison, Study
-from ._trial import Trial
-from ._tune import tune
+from jaxrecon.studies._budget import Budget
+from jaxrecon.studies._diagnose import Diagnosis, diagnose
+from jaxrecon.studies._error_budget import error_budget
+from jaxrecon.studies._fit import Fit
+from jaxrecon.studies._minimize import minimize
+from jaxrecon.studies._monte_carlo import compare, monte_carlo
+from jaxrecon.studies._run_trials import run_trials
+from jaxrecon.studies._simulate import Simulation, simulate
+from jaxrecon.studies._study import Comparison, Study
+from jaxrecon.studies._trial import Trial
+from jaxrecon.studies._tune import tune
 
 __all__ = [
     "Budget",

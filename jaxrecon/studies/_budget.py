@@ -1,5 +1,6 @@
 """An output's variance, split by source."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -7,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._text import Printable, element_names, table
+from jaxrecon.model._layout import checked_units, element_names
+from jaxrecon.model._summary import attributes, with_unit
+from jaxrecon.studies._text import Printable, table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,28 +47,40 @@ class Budget(Printable, eqx.Module):
             for source, parts in self.variance.items()
         }
 
-    def to_xarray(self) -> "xr.Dataset":
+    def to_xarray(self, units: Mapping[str, str] | None = None) -> "xr.Dataset":
         """`NAME_variance` and `NAME_fraction` by source and time, and `NAME_std`."""
         import xarray as xr
 
         variables: dict[str, Any] = {}
+        units = checked_units(units, ["time", *self._totals()])
         for name, parts in self._stacked().items():
             axes = ["time", *(f"{name}_{axis}" for axis in range(parts.ndim - 2))]
-            variables[f"{name}_variance"] = (["source", *axes], parts)
+            variables[f"{name}_variance"] = (
+                ["source", *axes],
+                parts,
+                attributes(_squared(units.get(name))),
+            )
             variables[f"{name}_fraction"] = (["source", *axes], _shares(parts))
-            variables[f"{name}_std"] = (axes, np.sqrt(parts.sum(axis=0)))
-        return xr.Dataset(variables, {"source": list(self.variance), "time": np.asarray(self.time)})
+            variables[f"{name}_std"] = (
+                axes,
+                np.sqrt(parts.sum(axis=0)),
+                attributes(units.get(name)),
+            )
+        time = "time", np.asarray(self.time), attributes(units.get("time"))
+        return xr.Dataset(variables, {"source": list(self.variance), "time": time})
 
-    def to_pandas(self) -> "pd.DataFrame":
+    def to_pandas(self, units: Mapping[str, str] | None = None) -> "pd.DataFrame":
         """The variances, indexed by time, with a column for each output and source."""
         import pandas as pd
 
+        units = checked_units(units, ["time", *self._totals()])
         columns = {
-            (name, source): part
+            (with_unit(name, _squared(units.get(name.partition("[")[0]))), source): part
             for name, parts in self._elements().items()
             for source, part in zip(self.variance, parts, strict=True)
         }
-        frame = pd.DataFrame(columns, index=pd.Index(np.asarray(self.time), name="time"))
+        time = pd.Index(np.asarray(self.time), name=with_unit("time", units.get("time")))
+        frame = pd.DataFrame(columns, index=time)
         return frame.rename_axis(columns=["output", "source"])
 
     def _totals(self) -> dict[str, Any]:
@@ -97,6 +112,10 @@ class Budget(Printable, eqx.Module):
             rows.append((name, f"{std:.4g}", words))
         header = ("output", "median std", "largest shares of the variance, averaged over the steps")
         return f"Error budget of {len(sources)} sources\n{table(header, rows)}"
+
+
+def _squared(unit: str | None) -> str | None:
+    return unit and f"({unit})^2"
 
 
 def _shares(parts: np.ndarray) -> np.ndarray:

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxrecon.estimation import Estimate
-
-from ._statistics import ChiSquare, chi_square
-from ._text import Printable, element_names, table
+from jaxrecon.model._layout import element_names
+from jaxrecon.studies._statistics import ChiSquare, chi_square
+from jaxrecon.studies._text import Printable, table
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -42,9 +42,8 @@ from jaxrecon.model._free import resolve
 from jaxrecon.model._layout import Layout
 from jaxrecon.model._motion import value_and_jacobian
 from jaxrecon.model._system import System
-
-from ._budget import Budget
-from ._sources import Source, find_sources, only
+from jaxrecon.studies._budget import Budget
+from jaxrecon.studies._sources import Source, find_sources, only
 
 Output = Callable[[Any, At], Any]
 

@@ -1,6 +1,6 @@
 """An estimate's errors against true states, measured as its covariance measures them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +68,8 @@ def normalized_error_squared(
     cov, error = computed_once((jnp.moveaxis(cov, 0, -1), error.T))
     floors = jnp.finfo(cov.dtype).eps ** 0.5 * jnp.stack([cov[i, i] for i in range(len(cov))])
 
-    def eliminate(cov: Array, error: Array, row: Any, floor: Array, keep: slice) -> tuple:
+    def eliminate(rest: tuple, pivot: tuple, drop: int = 0) -> tuple[tuple, tuple[Array, Array]]:
+        (cov, error), (row, floor), keep = rest, pivot, slice(drop, None)
         counted = (cov[row, row] > floor) & ~jnp.isnan(error[row])
         precision = jnp.where(counted, 1 / cov[row, row], 0)
         column, seen = cov[row, keep], jnp.where(counted, error[row], 0)
@@ -78,13 +79,12 @@ def normalized_error_squared(
 
     if len(rows) > MOST_UNROLLED_PIVOTS:
         pivots = jnp.arange(len(rows)), floors
-        _, (squares, counted) = jax.lax.scan(
-            lambda rest, pivot: eliminate(*rest, *pivot, slice(None)), (cov, error), pivots
-        )
+        squares, counted = jax.lax.scan(eliminate, (cov, error), pivots)[1]
         return squares.sum(axis=0), counted.sum(axis=0)
+    # Unrolled, each elimination can leave its row behind.
     total, count = jnp.zeros(error.shape[1], cov.dtype), jnp.zeros(error.shape[1], int)
     for floor in floors:
-        (cov, error), (square, counted) = eliminate(cov, error, 0, floor, slice(1, None))
+        (cov, error), (square, counted) = eliminate((cov, error), (0, floor), drop=1)
         total, count = total + square, count + counted
     return total, count
 

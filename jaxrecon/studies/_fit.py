@@ -1,5 +1,6 @@
 """The result of tuning."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
@@ -8,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from jaxrecon.model._free import is_free
-
-from . import _storage
-from ._parameters import assign
-from ._search import Stop
-from ._text import Printable, element_names, listing, table
+from jaxrecon.model._layout import checked_units, element_names
+from jaxrecon.studies import _storage
+from jaxrecon.studies._parameters import assign
+from jaxrecon.studies._search import Stop
+from jaxrecon.studies._text import Printable, listing, table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -137,14 +138,14 @@ class Fit(Printable, eqx.Module):
             _runaway=tuple(header["runaway"]),
         )
 
-    def to_pandas(self) -> "pd.DataFrame":
-        """One row for each tuned number, with its value and standard error."""
+    def to_pandas(self, units: Mapping[str, str] | None = None) -> "pd.DataFrame":
+        """One row for each tuned number, with its standard error. `units` go by a value's name."""
         import pandas as pd
 
-        columns = {"value": flat(self.values), "std": flat(self.std)}
+        columns = {"value": flat(self.values), "std": flat(self.std)} | self._units(units)
         return pd.DataFrame(columns, index=pd.Index(self.names, name="parameter"))
 
-    def to_xarray(self) -> "xr.Dataset":
+    def to_xarray(self, units: Mapping[str, str] | None = None) -> "xr.Dataset":
         import xarray as xr
 
         variables: dict[str, Any] = {
@@ -152,11 +153,17 @@ class Fit(Printable, eqx.Module):
             "std": ("parameter", flat(self.std)),
             "loss": ("evaluation", np.asarray(self.history)),
         }
-        coords = {"parameter": self.names}
+        coords: dict[str, Any] = {"parameter": self.names}
+        coords |= {name: ("parameter", each) for name, each in self._units(units).items()}
         if self.correlation is not None:
             variables["correlation"] = (("parameter", "other"), self.correlation)
             coords["other"] = self.names
         return xr.Dataset(variables, coords, {"status": self.status, "message": self.message})
+
+    def _units(self, units: Mapping[str, str] | None) -> dict[str, np.ndarray]:
+        units = checked_units(units, self.values)
+        each = {name: np.full(v.shape, units.get(name, "")) for name, v in self.values.items()}
+        return {"units": flat(each)} if units else {}
 
     def _summary(self) -> str:
         if np.ndim(self.loss):

@@ -13,14 +13,13 @@ import optax
 from jaxtyping import Array, Bool, PyTree
 
 from jaxrecon.model._free import resolve
-
-from . import _search
-from ._fit import Fit, flat
-from ._parameters import Parameters, assign
-from ._progress import progress_bar
-from ._search import Scalar, Search, Stop, Vector
-from ._text import element_names
-from ._uncertainty import Elements, curvature, uncertainty
+from jaxrecon.model._layout import element_names
+from jaxrecon.studies import _search
+from jaxrecon.studies._fit import Fit, flat
+from jaxrecon.studies._parameters import Parameters, assign
+from jaxrecon.studies._progress import progress_bar
+from jaxrecon.studies._search import Scalar, Search, Stop, Vector
+from jaxrecon.studies._uncertainty import Elements, curvature, uncertainty
 
 
 class Problem(eqx.Module):
@@ -205,7 +204,9 @@ def _conclude(
         findings["_runaway"] = tuple(dict.fromkeys(names.tolist()))
     if standard_errors and search.stop in (Stop.CONVERGED, Stop.STALLED):
         hessian = curvature(
-            lambda at: np.asarray(_evaluate(problem, jnp.asarray(at))[1]), np.asarray(point)
+            lambda at: np.asarray(_evaluate(problem, jnp.asarray(at))[1]),
+            np.asarray(point),
+            rough=problem.options.get("outliers") is not None,
         )
         if np.all(np.isfinite(hessian)):
             found = uncertainty(hessian, np.asarray(gradient), _elements(problem, values, point))

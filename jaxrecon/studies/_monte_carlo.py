@@ -10,15 +10,14 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from jaxrecon.estimation import Estimate, filter
 from jaxrecon.model import Data, Model
 from jaxrecon.model._arrays import check_precision
-
-from ._errors import normalized_error_squared, state_errors
-from ._fit import Fit
-from ._run_trials import run_trials
-from ._simulate import Simulation, as_template, broken_steps, simulate
-from ._storage import FilePath
-from ._study import Comparison, Study
-from ._trial import Trial
-from ._tune import Estimator
+from jaxrecon.studies._errors import normalized_error_squared, state_errors
+from jaxrecon.studies._fit import Fit
+from jaxrecon.studies._run_trials import run_trials
+from jaxrecon.studies._simulate import Simulation, as_template, broken_steps, simulate
+from jaxrecon.studies._storage import FilePath
+from jaxrecon.studies._study import Comparison, Study
+from jaxrecon.studies._trial import Trial
+from jaxrecon.studies._tune import Estimator
 
 Candidate = Model | Fit | Callable[[Data], Estimate]
 Truth = Model | Callable[[PRNGKeyArray], Simulation]

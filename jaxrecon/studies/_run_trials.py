@@ -14,10 +14,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 
-from ._progress import progress_bar
-from ._storage import FilePath
-from ._study import Comparison, Study, Totals
-from ._trial import Key, Trial, tally
+from jaxrecon.studies._progress import progress_bar
+from jaxrecon.studies._storage import FilePath
+from jaxrecon.studies._study import Comparison, Study, Totals
+from jaxrecon.studies._trial import Key, Trial, tally
 
 TrialFunction = Callable[[PRNGKeyArray], Trial | Mapping[str, Trial]]
 Block = tuple[dict[Key, Any], dict[Key, Any]]
@@ -61,7 +61,9 @@ def run_trials(
     devices = list(jax.devices() if devices is None else devices)
     at_once = devices[0].platform != "cpu"
     if block is None:
-        block = min(runs, _ACCELERATOR_BLOCK) if at_once else min(runs // 64 + 1, _CPU_BLOCK)
+        # A short study tends to have slow runs, whose progress is worth showing often.
+        in_turn = min(runs**2 // 16_000 + 1, _CPU_BLOCK)
+        block = min(runs, _ACCELERATOR_BLOCK) if at_once else in_turn
     run = _block_runner(trial, seed, devices, block, at_once)
 
     with progress_bar("Monte Carlo", runs, progress) as report:

@@ -13,20 +13,20 @@ from jaxrecon.kernels import (
     as_one_kernel,
     computed_once,
     inline_products,
+    inner_products,
     invert_lower,
     matvec,
     with_derivative_of,
 )
 from jaxrecon.model import At, Data, Model
 from jaxrecon.model._arrays import check_precision, working_dtype
-from jaxrecon.model._data import rows
+from jaxrecon.model._data import check_shapes, rows
 from jaxrecon.model._free import resolve
 from jaxrecon.model._layout import Layout
 from jaxrecon.model._motion import Interval
 from jaxrecon.model._system import System
 from jaxrecon.model._uncertainty import prior_covariance
-
-from ._minimize import is_traced
+from jaxrecon.studies._minimize import is_traced
 
 
 class Simulation(NamedTuple):
@@ -63,7 +63,7 @@ def as_template(data: Data | ArrayLike) -> Data:
 @eqx.filter_jit
 def _simulate(model: Model, template: Data, key: PRNGKeyArray) -> Simulation:
     model = resolve(model)
-    template.check_shapes()
+    check_shapes(template)
     dtype = working_dtype(model, template.readings, template.inputs)
     ats = rows(template.time, template.inputs, dtype)
     first = jax.tree.map(lambda column: column[0], ats)
@@ -128,9 +128,9 @@ def _simulate(model: Model, template: Data, key: PRNGKeyArray) -> Simulation:
 
 def _draw(covariance: Covariance, unit: Float[Array, " r"]) -> Float[Array, " n"]:
     """A sample, which is differentiable in the covariance although its factor is not."""
-    sample = matvec(covariance.factor, unit)
     if not unit.size:
-        return sample
+        return jnp.zeros(len(covariance.factor), unit.dtype)
+    sample = inner_products(covariance.factor, unit)
     lower = covariance.cholesky()
     twin = matvec(lower, jax.lax.stop_gradient(matvec(invert_lower(lower), sample)))
     return with_derivative_of(sample, twin)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxrecon.model import At, Gaussian, Model, Noise
 from jaxrecon.model._layout import Layout, Leaf, tangent_indices
 from jaxrecon.model._system import System
-from jaxrecon.model._uncertainty import _JOIN, _blocks, _by_name, _given, bind_noise
+from jaxrecon.model._uncertainty import JOIN, bind_noise, by_name, given_form, named_blocks
 
 
 class Source(NamedTuple):
@@ -57,7 +57,7 @@ def only(source: Source, system: System, at: At) -> Model:
         def factor(x: Any, at: At) -> dict[str, Any]:
             spread = whole(x, at)
             kept = spread.covariance.mask(keep[np.array(spread.indices, int)])
-            return {_JOIN.join(leaf.name for leaf in spread.leaves): kept.factor}
+            return {JOIN.join(leaf.name for leaf in spread.leaves): kept.factor}
 
         return Noise(factor=factor)
 
@@ -82,9 +82,9 @@ def _independent(
 
     if spread is None:
         return
-    form, value = _given(spread)
-    value = _by_name(value(x, at), form) if callable(value) else value
-    for _, leaves, entry in _blocks(value, layout, form):
+    form, value = given_form(spread)
+    value = by_name(value(x, at), form) if callable(value) else value
+    for _, leaves, entry in named_blocks(value, layout, form):
         rows = np.array(tangent_indices(leaves))
         owners = np.array([leaf.name for leaf in leaves for _ in leaf.tangent])
         linked = (owners == owners[:, None]) & (owners != "")
@@ -108,4 +108,4 @@ def _name(layout: Layout, leaves: list[Leaf], rows: np.ndarray) -> str:
     for leaf in leaves:
         own = [row for row in leaf.tangent if row in rows]
         names += [leaf.name] if len(own) == len(leaf.tangent) else [layout.names[r] for r in own]
-    return _JOIN.join(names)
+    return JOIN.join(names)

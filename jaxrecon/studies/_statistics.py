@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._trial import Terms
+from jaxrecon.studies._trial import Terms
 
 
 class Interval(NamedTuple):

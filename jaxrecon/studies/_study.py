@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from . import _storage
-from ._statistics import (
+from jaxrecon.model._layout import checked_units
+from jaxrecon.model._summary import attributes
+from jaxrecon.studies import _storage
+from jaxrecon.studies._statistics import (
     ChiSquare,
     Interval,
     Score,
@@ -17,8 +19,8 @@ from ._statistics import (
     pointwise_score,
     pooled_score,
 )
-from ._text import Printable, listing, table
-from ._trial import Key
+from jaxrecon.studies._text import Printable, listing, table
+from jaxrecon.studies._trial import Key
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -135,7 +137,7 @@ class Study(Printable):
             raise ValueError(f"{path} holds a comparison: read it with Comparison.load.")
         return cls(totals)
 
-    def to_pandas(self) -> "pd.DataFrame":
+    def to_pandas(self, units: Mapping[str, str] | None = None) -> "pd.DataFrame":
         """The overall scores, one row for each quantity."""
         import pandas as pd
 
@@ -143,25 +145,31 @@ class Study(Printable):
             name: _columns(score) | {"failed_runs": len(self.failed)}
             for name, score in self.overall.items()
         }
-        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("quantity")
+        frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("quantity")
+        units = checked_units(units, ["time", *rows])
+        return frame.assign(units=[units.get(name, "") for name in rows]) if units else frame
 
-    def to_xarray(self) -> "xr.Dataset":
+    def to_xarray(self, units: Mapping[str, str] | None = None) -> "xr.Dataset":
         """The pointwise scores as `NAME_rmse`, `NAME_rmse_low`, ..., and the runs' records."""
         import xarray as xr
 
         variables: dict[str, Any] = {"failed": ("run", ~self._totals.kept["ok", "", ""])}
+        units = checked_units(units, ["time", *self.pointwise])
         for name, score in self.pointwise.items():
             for column, values in _columns(score).items():
-                variables[f"{name}_{column}"] = (self._dimensions(name, values), values)
+                unit = units.get(name) if column.startswith(("rmse", "bias", "std")) else None
+                axes = self._dimensions(name, values)
+                variables[f"{name}_{column}"] = (axes, values, attributes(unit))
         for name, (mean, low, high, _) in self.chi_square.items():
             for suffix, values in {"": mean, "_low": low, "_high": high}.items():
                 variables[name + suffix] = (self._dimensions(name, values), values)
         for name, values in self.records.items():
-            axes = (f"{name}_record_{axis}" for axis in range(1, values.ndim))
+            axes = [f"{name}_record_{axis}" for axis in range(1, values.ndim)]
             variables[f"{name}_record"] = (("run", *axes), values)
+        time = "time", self.time, attributes(units.get("time"))
         return xr.Dataset(
             variables,
-            coords={} if self.time is None else {"time": self.time},
+            coords={} if self.time is None else {"time": time},
             attrs={"runs": self.runs, "seed": self.seed, "confidence": self.confidence},
         )
 
@@ -239,19 +247,28 @@ class Comparison(Printable, Mapping[str, Study]):
             raise ValueError(f"{path} holds a single study: read it with Study.load.")
         return cls(totals)
 
-    def to_pandas(self) -> "pd.DataFrame":
+    def to_pandas(self, units: Mapping[str, str] | None = None) -> "pd.DataFrame":
         """The overall scores, one row for each estimator and quantity."""
         import pandas as pd
 
-        frames = {label: study.to_pandas() for label, study in self.items()}
+        frames = {label: self[label].to_pandas(own) for label, own in self._units(units).items()}
         return pd.concat(frames, names=["estimator"])
 
-    def to_xarray(self) -> "xr.Dataset":
+    def to_xarray(self, units: Mapping[str, str] | None = None) -> "xr.Dataset":
         """The studies' datasets along an `estimator` dimension."""
         import xarray as xr
 
-        parts = [study.to_xarray().expand_dims(estimator=[label]) for label, study in self.items()]
+        parts = [
+            self[label].to_xarray(own).expand_dims(estimator=[label])
+            for label, own in self._units(units).items()
+        ]
         return xr.concat(parts, "estimator", join="outer")
+
+    def _units(self, units: Mapping[str, str] | None) -> dict[str, dict[str, str]]:
+        """By label, since the estimators need not score the same quantities."""
+        known = {label: ["time", *study.overall] for label, study in self.items()}
+        units = checked_units(units, dict.fromkeys(name for own in known.values() for name in own))
+        return {label: {n: units[n] for n in own if n in units} for label, own in known.items()}
 
     def _summary(self) -> str:
         baseline = next(iter(self))

@@ -11,11 +11,17 @@ from jaxtyping import Array, PyTree
 
 from jaxrecon.estimation import Estimate, filter
 from jaxrecon.model import Data, Model
-
-from ._errors import state_errors
-from ._fit import Fit
-from ._minimize import Problem, failed_at_start, is_traced, not_finite, scalar, solve
-from ._parameters import Parameters
+from jaxrecon.studies._errors import state_errors
+from jaxrecon.studies._fit import Fit
+from jaxrecon.studies._minimize import (
+    Problem,
+    failed_at_start,
+    is_traced,
+    not_finite,
+    scalar,
+    solve,
+)
+from jaxrecon.studies._parameters import Parameters
 
 Estimator = Callable[..., Estimate]
 Record = tuple[Data, PyTree]  # with its truth, or None

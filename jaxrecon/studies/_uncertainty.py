@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._text import listing
+from jaxrecon.studies._text import listing
 
 # A value takes part in a direction if this share of its unit vector lies along it.
 _INVOLVED = 0.02
@@ -28,13 +28,20 @@ class Uncertainty(NamedTuple):
     shortfall: float  # how much further a Newton step would lower the loss
 
 
-def curvature(gradient: Callable[[np.ndarray], np.ndarray], point: np.ndarray) -> np.ndarray:
+def curvature(
+    gradient: Callable[[np.ndarray], np.ndarray], point: np.ndarray, rough: bool
+) -> np.ndarray:
     """The Hessian, by central differences of the exact gradient.
 
     This reuses the compiled gradient, where second derivatives would compile for longer than the
     whole search takes. The coordinates have no units, so one step suits them all.
+
+    A `rough` gradient has jumps, and a search tends to stop on one. So it is measured a little to
+    one side, across steps too short to meet another.
     """
     size = np.finfo(point.dtype).eps ** 0.25
+    if rough:
+        point, size = point + size, size**2
     steps = size * np.eye(len(point), dtype=point.dtype)
     rows = [gradient(point + step) - gradient(point - step) for step in steps]
     return np.array(rows, float) / (2 * size)

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 import jaxrecon as rc
 from tests.engine.linear import linear
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 MEAN = {"speed": 1.0, "height": 2.0, "errors": {"bias": [0.0, 0.0], "scale": 1.0}}
 BLOCK = np.array([[4.0, 1.0], [1.0, 9.0]])
 ONE = rc.Noise(std=1.0)
@@ -56,6 +58,9 @@ def test_views(estimate):
     assert_allclose(dataset["radar_innovation"], [nan, 2])
     assert_allclose(estimate.innovations["radar"].nis, [nan, 0.4])
     assert_allclose(estimate.to_pandas()["errors.bias[1]_std"], 0.4)
+    assert_allclose(estimate.to_pandas(units={"errors.bias": "m"})["errors.bias[1]_std [m]"], 0.4)
+    with pytest.raises(ValueError, match="Did you mean 'height'"):
+        estimate.to_pandas(units={"hieght": "m"})
     assert "height = 3.8 +/- 0.949" in str(estimate)
 
 

@@ -7,6 +7,8 @@ import pytest
 import jaxrecon as rc
 from tests.studies.models import local_level, record
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 STEPS = 6
 RNG = np.random.default_rng(0)
 # The state is (a, b, c) and the input's error; c is a Markov bias.
@@ -108,6 +110,8 @@ def test_each_share_equals_dense_algebra(considered, estimator):
     np.testing.assert_allclose(budget.std["mix"], reported, rtol=1e-10)
 
     np.testing.assert_allclose(budget.to_xarray()["mix_fraction"].sum("source"), 1)
+    assert budget.to_xarray(units={"mix": "m"})["mix_variance"].attrs["units"] == "(m)^2"
+    assert budget.to_pandas(units={"time": "s"}).index.name == "time [s]"
     frame = budget.to_pandas()
     np.testing.assert_allclose(frame["mix[1]", "input.u"], expected["input.u"][:, 1], atol=1e-12)
     assert "mix[1]" in str(budget)

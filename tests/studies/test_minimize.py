@@ -5,6 +5,8 @@ import pytest
 
 import jaxrecon as rc
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def rosenbrock(tree):
     x, y = tree["point"]

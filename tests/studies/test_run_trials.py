@@ -98,6 +98,8 @@ def test_a_comparison_pairs_the_runs_in_which_both_succeeded(tmp_path):
     assert list(comparison) == ["wide", "narrow"]
     assert comparison.ratio("wide", "narrow", "x") == pytest.approx((3, 3, 3))
     assert comparison.to_xarray()["x_rmse"].shape == (2, 4)
+    assert comparison.to_xarray(units={"x": "m"})["x_rmse"].attrs["units"] == "m"
+    assert set(comparison.to_pandas(units={"x": "m"})["units"]) == {"m"}
     assert comparison.to_pandas().loc[("narrow", "x"), "failed_runs"] > 0
     assert f"narrow: {len(comparison['narrow'].failed)} FAILED" in str(comparison)
 
@@ -109,7 +111,7 @@ def test_an_interrupted_study_resumes_to_the_same_result(study, tmp_path, monkey
     def interrupt_once(*_):
         def report(completed, note):
             reported.append(completed)
-            if completed == 100:
+            if completed == 102:
                 raise KeyboardInterrupt
 
         yield report
@@ -118,10 +120,10 @@ def test_an_interrupted_study_resumes_to_the_same_result(study, tmp_path, monkey
     path = tmp_path / "study.npz"
     with pytest.raises(KeyboardInterrupt):
         run_trials(noisy, runs=300, checkpoint=path)
-    assert Study.load(path).runs == 100
+    assert Study.load(path).runs == 102
     reported.clear()
     resumed = run_trials(noisy, runs=300, checkpoint=path)
-    assert reported[1] > 100
+    assert reported[1] > 102
     assert resumed.overall["x"] == study.overall["x"]
     np.testing.assert_array_equal(resumed.records["first"], study.records["first"])
 

@@ -64,6 +64,8 @@ def test_values_and_standard_errors_match_the_dense_likelihood(fit):
     np.testing.assert_allclose(fit.to_pandas()["value"], best, rtol=1e-4)
     np.testing.assert_allclose(fit.to_xarray()["std"], np.sqrt(np.diag(cov)), rtol=1e-3)
     assert fit.correlation[0, 1] == pytest.approx(cov[0, 1] / np.prod(np.diag(cov)) ** 0.5, 1e-3)
+    assert fit.to_pandas(units={SENSOR: "m^2"})["units"].tolist() == ["", "m^2"]
+    assert fit.to_xarray(units={SENSOR: "m^2"})["units"].sel(parameter=SENSOR) == "m^2"
     assert fit.loss == pytest.approx(dense_loss(best, y)) == min(fit.history)
     assert fit.initial_loss == pytest.approx(dense_loss([0.1, 1], y))
 
@@ -214,7 +216,9 @@ class Square(eqx.Module):
 
 def test_a_bounded_constant_through_iterated_updates():
     y = 2.2 * 9 + np.random.default_rng(6).normal(size=STEPS)
-    sensor = rc.Sensor(Square(rc.Free(0.5, 0.0, 4.0, name="gain")), noise=rc.Noise(std=1.0))
+    sensor = rc.Sensor(
+        Square(rc.Free(0.5, lower=0.0, upper=4.0, name="gain")), noise=rc.Noise(std=1.0)
+    )
     model = rc.Model(rc.Gaussian(3.0, std=1e-4), None, {"y": sensor})
     fit = rc.tune(model, record(y), method=rc.EKF(iterations=3))
     assert fit.values["gain"] == pytest.approx(y.mean() / 9, rel=1e-5)
@@ -247,3 +251,21 @@ def test_a_network_learns_how_the_noise_varies():
     fit = rc.tune(model, record(y, where), max_evaluations=100, standard_errors=False)
     learned = rc.filter(fit.model, record(y, where)).innovations["y"].std
     assert np.sqrt(np.mean(np.log(learned / std) ** 2)) < 0.1
+
+
+def test_the_error_bars_of_a_robust_fit_survive_its_rough_loss():
+    # Correlated channels trade places in the screening, and the gradient jumps each time.
+    rng = np.random.default_rng(2)  # a draw whose best fit lies beside a jump
+    y = np.cumsum(rng.normal(size=(300, 1)), 0) + rng.standard_t(4, (300, 4)) * [1, 1, 3, 3]
+    noise = rc.Noise(std=rc.Free(np.array([1.0, 1, 3, 3]), name="noise"))
+    model = rc.Model(
+        rc.Gaussian(0.0, std=1.0),
+        rc.Discrete(same, noise=rc.Noise(std=1.0)),
+        {"y": rc.Sensor(lambda x, at: x * jnp.ones(4), noise=noise)},
+    )
+    fit = rc.tune(model, record(y), outliers=rc.StudentT(4.0))
+    # With the state known, the information on a t's log scale is 2 dof / (dof + 3) a reading.
+    least = (300 * 8 / 7) ** -0.5
+    relative = fit.std["noise"] / fit.values["noise"]
+    assert not fit.inseparable
+    assert np.all((0.95 * least < relative) & (relative < 2 * least))
