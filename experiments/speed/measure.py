@@ -7,6 +7,7 @@ import platform
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 
@@ -125,8 +126,8 @@ def steps(models, turns):
     print("\nAnswers agree within 1e-5" + (", but for:" if notes else "."), *notes, sep="\n  ")
 
 
-def in_new_process(function, *arguments, cores=1):
-    request = json.dumps([function, ALL_CORES[:cores], *arguments])
+def in_new_process(function, *arguments, cores=ALL_CORES[:1]):
+    request = json.dumps([function, cores, *arguments])
     return json.loads(subprocess.check_output([sys.executable, "-W", "ignore", __file__, request]))
 
 
@@ -189,11 +190,23 @@ def montecarlo(models, turns, runs=1024):
     coverages = [study() for study in studies]
     assert all(abs(coverage - 0.95) < 0.01 for coverage in coverages), coverages
     ours, theirs = np.array([[seconds(study) for study in studies] for _ in range(3)]).T
-    one, two = (in_new_process("study_seconds", runs, cores=cores)[0] for cores in (1, 2))
+
+    def timed(cores):
+        return in_new_process("study_seconds", runs, 9, cores=cores)[0]
+
+    one, two = timed(ALL_CORES[:1]), timed(ALL_CORES[:2])
+    # Two processes that share nothing show the most that the hardware can give.
+    with ThreadPoolExecutor() as pool:
+        apart = np.mean(list(pool.map(timed, [[core] for core in ALL_CORES[:2]])))
     title = f"Monte Carlo on the orbit, {runs} runs: simulate, filter, score"
-    table(title, "Microseconds a step", "dynamax with vmap", "Gain from a second core")
+    table(title, "Microseconds a step", "dynamax with vmap", "Gain from a second core", "Its limit")
     each = np.median(ours) / runs / STEPS * 1e6
-    row(f"{each:.2f}", f"{np.median(theirs / ours):.1f}", f"{one / two:.2f}")
+    row(
+        f"{each:.2f}",
+        f"{np.median(theirs / ours):.1f}",
+        f"{one / two:.2f}",
+        f"{2 * one / apart:.2f}",
+    )
 
 
 def filter_seconds(steps):
