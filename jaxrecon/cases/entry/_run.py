@@ -126,7 +126,7 @@ def bayesian_result(
     summary = _noise_summary(problem.settings.noise, fit is not None, remarks) | {
         "atmosphere_model": case.atmosphere.model,
         "roughness": float(problem.settings.air.roughness),
-        "unsteadiness_percent": 100 * float(problem.settings.unsteadiness),
+        "unsteadiness_percent": round(100 * float(problem.settings.unsteadiness), 4),
         "log_likelihood": float(found.estimate.log_likelihood),
     }
     profile = jax.device_get(found.profile)
