@@ -21,7 +21,7 @@ from jaxrecon.systems.airdata._ports import DRIFT_TIME, Ports
 
 _SPANS = (1, 4, 16, 64, 256, 1024)  # in steps; the whole record is tried too
 _FROZEN_REPEATS = 4
-_ALARM = 6.0  # sigmas; sound ports reach this less than once in ten thousand flights
+_ALARM = 6.0  # sigmas; sound ports reached this in one of 200 simulated flights
 
 
 class Faults(NamedTuple):
