@@ -62,10 +62,8 @@ def as_one_kernel(work: Callable[[], T]) -> T:
 
 def _tag_producer(context: mlir.LoweringRuleContext, value: ir.Value) -> list[ir.Value]:
     call = value.owner
-    other_libraries = re.search("xla_cpu_.*(ynn|xnn|onednn)", os.environ.get("XLA_FLAGS", ""))
     if (
-        context.module_context.platforms == ("cpu",)
-        and not other_libraries
+        _takes_the_usual_passes(context.module_context)
         and not isinstance(call, ir.Block)
         and call.operation.name == "func.call"
         and "_one_kernel" in str(call.attributes["callee"])
@@ -73,6 +71,16 @@ def _tag_producer(context: mlir.LoweringRuleContext, value: ir.Value) -> list[ir
     ):
         call.attributes["callee"] = _tagged(call.operation, context.module_context)
     return [value]
+
+
+def _takes_the_usual_passes(module: mlir.ModuleContext) -> bool:
+    """The passes for several devices undo `_tagged`'s care, and an export may meet any passes."""
+    return (
+        tuple(module.platforms) == ("cpu",)
+        and getattr(module.axis_context, "num_devices", None) == 1
+        and not module.lowering_parameters.for_export
+        and not re.search("xla_cpu_.*(ynn|xnn|onednn)", os.environ.get("XLA_FLAGS", ""))
+    )
 
 
 def _tagged(call: Any, module: mlir.ModuleContext) -> ir.FlatSymbolRefAttr:

@@ -21,7 +21,7 @@ def test_the_scale_of_a_loss_does_not_matter(unit):
 
 
 def test_bounds_hold_element_by_element():
-    start = rc.Free(np.ones(4), [0, -np.inf, 0, -np.inf], [2, 2, np.inf, np.inf])
+    start = rc.Free(np.ones(4), lower=[0, -np.inf, 0, -np.inf], upper=[2, 2, np.inf, np.inf])
     fit = rc.minimize(lambda v: jnp.sum((v - jnp.array([5, 5, -5, -5])) ** 2), start)
     np.testing.assert_allclose(fit.model.value, [2, 2, 0, -5], atol=1e-3)
     assert fit.converged and np.all(fit.model.value[:2] < 2) and fit.model.value[2] > 0
