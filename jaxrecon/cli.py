@@ -103,6 +103,10 @@ def _cases() -> Any:
 
     jax.config.update("jax_enable_x64", True)
 
+    from jaxrecon.kernels import compile_sooner
+
+    compile_sooner()  # XLA reads its flags once, when the first array is made
+
     from jaxrecon import cases
     from jaxrecon.cases._cache import keep_compiled_code
 

@@ -6,6 +6,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxrecon.kernels import compile_sooner
+
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -16,6 +18,7 @@ MAPS = Path("/proc/self/maps")
 
 def pytest_configure(config):
     """Nearly all of the suite's time goes on tracing and compiling."""
+    compile_sooner()
     gc.set_threshold(50_000)
     if hasattr(config, "cache") and not jax.config.jax_compilation_cache_dir:
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("compiled")))

@@ -2,7 +2,7 @@
 
 from jaxrecon.kernels._backward import Link, link, smooth_backward
 from jaxrecon.kernels._covariance import Covariance, with_derivative_of
-from jaxrecon.kernels._fusion import as_one_kernel, computed_once
+from jaxrecon.kernels._fusion import as_one_kernel, compile_sooner, computed_once
 from jaxrecon.kernels._inline import inline_products
 from jaxrecon.kernels._linalg import (
     MOST_UNROLLED_PIVOTS,
@@ -28,6 +28,7 @@ __all__ = [
     "Link",
     "Update",
     "as_one_kernel",
+    "compile_sooner",
     "computed_once",
     "condition",
     "contradicted",

@@ -40,6 +40,12 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def compile_sooner() -> None:
+    """For a program that owns its process: JAX 0.10's older CPU emitters take half the time."""
+    if _NEEDS_TAG:
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
 def computed_once(tree: T) -> T:
     """Keep XLA from recomputing these values, sines included, for every entry that uses them."""
     return lax.optimization_barrier(tree) if on_cpu() else tree
