@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import jaxrecon as rc
-from tests.engine.linear import linear
+from tests.engine.linear import linear, random_linear
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -124,3 +124,16 @@ def test_parts_combine_and_a_rejected_reading_teaches_nothing():
     assert with_outlier.innovations["y"].weight[20, 1] == 0
     assert_allclose(with_outlier.mean, without.mean)
     assert_allclose(with_outlier.adaptation["y"], without.adaptation["y"])
+
+
+def test_streaming_equals_the_filter():
+    problem = random_linear(1, constants=1)
+    model, data = problem.model(consider=[3]), problem.data()
+    parts = {"adapt": rc.AdaptSensorNoise("y"), "outliers": rc.Huber(1.0)}
+    whole = rc.filter(model, data, **parts)
+    for k in range(len(problem.y)):
+        row = jax.tree.map(lambda column, k=k: column[k], (data.time, data.readings, data.inputs))
+        state = rc.init(model, *row, **parts) if k == 0 else rc.step(state, *row)
+        assert_allclose(state.mean, whole.mean[k], rtol=1e-8, atol=1e-9)
+        assert_allclose(state.cov, whole.cov[k], rtol=1e-8, atol=1e-9)
+    assert_allclose(state.log_likelihood, whole.log_likelihood, rtol=1e-8)

@@ -1,6 +1,5 @@
 """Random linear problems against dense conditioning."""
 
-import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -65,16 +64,3 @@ def test_a_change_of_units_changes_nothing(seed):
     mean, cov, _ = problem.condition()
     assert_close(scaled.mean / s, mean)
     assert_close(scaled.cov / np.outer(s, s), cov)
-
-
-def test_streaming_equals_the_filter():
-    problem = random_linear(1, constants=1)
-    model, data = problem.model(consider=[3]), problem.data()
-    parts = {"adapt": rc.AdaptSensorNoise("y"), "outliers": rc.Huber(1.0)}
-    whole = rc.filter(model, data, **parts)
-    for k in range(len(problem.y)):
-        row = jax.tree.map(lambda column, k=k: column[k], (data.time, data.readings, data.inputs))
-        state = rc.init(model, *row, **parts) if k == 0 else rc.step(state, *row)
-        assert_close(state.mean, whole.mean[k])
-        assert_close(state.cov, whole.cov[k])
-    assert_close(state.log_likelihood, whole.log_likelihood)

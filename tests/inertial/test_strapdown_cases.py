@@ -99,7 +99,9 @@ def test_every_further_sensor_joins_in_and_carries_the_profile_past_until(folder
         latitude = "{site.latitude_deg} +/- 0.001 deg"
         longitude = "{site.longitude_deg - 360} +/- 0.001 deg"
     """
-    result = reconstruct(edit(folder, ("^axial =", 'until = "200 s"\naxial ='), add=sensors))
+    # The true noise is stated, to save compiling its fit: Spirit's tests cover that.
+    keys = 'until = "200 s"\nlearn_noise = false\nnoise = "0.006 m/s^2"\nrelative_noise = "0.2 %"'
+    result = reconstruct(edit(folder, ('^noise = "0.005 m/s.*', keys), add=sensors))
     errors, sigmas = errors_and_sigmas(result, folder)
     assert result.ok, result.verdict
     assert errors.temperature_k.abs().median() < 2

@@ -8,6 +8,8 @@ from scipy import signal, stats
 import jaxrecon as rc
 from tests.studies.models import same
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 STEPS = 400
 # With the state known, the readings are the normalised innovations themselves.
 MODEL = rc.Model(

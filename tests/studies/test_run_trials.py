@@ -9,6 +9,8 @@ from scipy import stats
 
 from jaxrecon.studies import Comparison, Study, Trial, _run_trials, run_trials
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def draws(runs, seed=0):
     keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(seed), jnp.arange(runs))

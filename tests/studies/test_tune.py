@@ -11,6 +11,8 @@ from scipy import optimize, stats
 import jaxrecon as rc
 from tests.studies.models import local_level, record, same
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 PROCESS, SENSOR = "dynamics.noise.cov", "sensors.y.noise.cov"
 STEPS = 100
 
