@@ -13,6 +13,7 @@ from jaxrecon.estimation._belief import Parts, Reference, Scores
 from jaxrecon.estimation._estimate import Estimate, Innovations
 from jaxrecon.estimation._guards import Fault
 from jaxrecon.estimation._methods import Method
+from jaxrecon.estimation._origin import Origin, remember
 from jaxrecon.estimation._outliers import Outliers
 from jaxrecon.estimation._passes import (
     Moments,
@@ -26,7 +27,8 @@ from jaxrecon.estimation._settings import setting
 from jaxrecon.estimation._status import Cause, Status, raise_failure
 from jaxrecon.model import Data, Model
 from jaxrecon.model._arrays import as_float_tree, check_precision, working_dtype
-from jaxrecon.model._data import check_shapes, rows
+from jaxrecon.model._at import rows
+from jaxrecon.model._data import check_shapes
 from jaxrecon.model._free import resolve
 from jaxrecon.model._model import require_count
 from jaxrecon.model._system import System
@@ -54,7 +56,9 @@ def filter(
         throw: Whether a numerical failure raises `EstimationError`. When it does not, and always
             under `jit` or `vmap`, `status` tells, and the estimate is NaN from the bad step on.
     """
-    return _finish(_estimate(*_require(model, data), Parts(method, adapt, outliers)), throw)
+    options = {"method": method, "adapt": adapt, "outliers": outliers}
+    estimate = _estimate(*_require(model, data), Parts(method, adapt, outliers))
+    return _finish(estimate, Origin(model, data, options), throw)
 
 
 def smooth(
@@ -86,7 +90,10 @@ def smooth(
             raise ValueError("tolerance= compares two passes; set passes= to the most to allow")
         tolerance = setting(tolerance, "tolerance", above=0)
     parts, guess = Parts(method, adapt, outliers), as_float_tree(guess, "guess")
-    return _finish(_estimate(*_require(model, data), parts, passes, tolerance, guess), throw)
+    options = {"method": method, "adapt": adapt, "outliers": outliers}
+    options |= {"passes": passes, "tolerance": tolerance, "guess": guess}
+    estimate = _estimate(*_require(model, data), parts, passes, tolerance, guess)
+    return _finish(estimate, Origin(model, data, options), throw)
 
 
 def bind(model: Model, data: Data) -> tuple[System, Record]:
@@ -147,7 +154,8 @@ def _require(model: Any, data: Any) -> tuple[Model, Data]:
     return model, data
 
 
-def _finish(estimate: Estimate, throw: bool) -> Estimate:
+def _finish(estimate: Estimate, origin: Origin, throw: bool) -> Estimate:
+    remember(estimate, origin)
     if throw:
         raise_failure(estimate.status)
     return estimate

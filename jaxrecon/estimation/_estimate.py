@@ -14,7 +14,7 @@ from jaxrecon.estimation._status import Status
 from jaxrecon.kernels import diagonal, safe_sqrt, sandwich
 from jaxrecon.model import At
 from jaxrecon.model._arrays import as_float_tree, as_function
-from jaxrecon.model._data import rows
+from jaxrecon.model._at import rows
 from jaxrecon.model._layout import Layout
 from jaxrecon.model._motion import value_and_jacobian
 

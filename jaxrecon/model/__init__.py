@@ -1,6 +1,7 @@
 """What users describe: a prior, dynamics, sensors, noise and data."""
 
-from jaxrecon.model._data import At, Data
+from jaxrecon.model._at import At
+from jaxrecon.model._data import Data
 from jaxrecon.model._free import Free
 from jaxrecon.model._manifolds import Angle, Quaternion
 from jaxrecon.model._model import Continuous, Discrete, Model, Sensor

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxrecon.model._arrays import as_function
-from jaxrecon.model._data import At
+from jaxrecon.model._at import At
 from jaxrecon.model._solvers import RK4, Solver
 from jaxrecon.model._summary import describe_model
 from jaxrecon.model._uncertainty import Gaussian, Noise, require_noise

@@ -17,7 +17,7 @@ from jaxrecon.kernels import (
     safe_sqrt,
     take_rows,
 )
-from jaxrecon.model._data import At
+from jaxrecon.model._at import At
 from jaxrecon.model._layout import Layout
 from jaxrecon.model._model import Continuous, Discrete
 from jaxrecon.model._solvers import AdaptiveRK
@@ -42,7 +42,7 @@ class Interval(NamedTuple):
         inputs = self.at.inputs
         if interpolate:
             inputs = jax.tree.map(blend, inputs, self.next_inputs)
-        return At(self.at.t + fraction * self.at.dt, self.at.dt, inputs)
+        return self.at._replace(t=self.at.t + fraction * self.at.dt, inputs=inputs)
 
 
 class Stepping:

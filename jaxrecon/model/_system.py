@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrecon.kernels import Covariance
-from jaxrecon.model._data import At
+from jaxrecon.model._at import At
 from jaxrecon.model._layout import Layout, unknown_name
 from jaxrecon.model._manifolds import wrap
 from jaxrecon.model._model import Continuous, Model, Sensor

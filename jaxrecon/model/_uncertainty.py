@@ -1,7 +1,7 @@
 """`Gaussian` and `Noise`: how users state a covariance, and how it is assembled by name."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,11 +9,9 @@ import jax.numpy as jnp
 
 from jaxrecon.kernels import Covariance
 from jaxrecon.model._arrays import as_float_tree, as_function, is_array_like
+from jaxrecon.model._at import At
 from jaxrecon.model._free import is_free
 from jaxrecon.model._layout import Layout, Leaf, path_name, tangent_indices
-
-if TYPE_CHECKING:
-    from jaxrecon.model._data import At
 
 JOIN = ","  # JAX cannot sort a mix of names and tuples of names, so a tuple becomes one name
 
@@ -85,7 +83,7 @@ def prior_covariance(prior: Gaussian, layout: Layout, dtype: Any) -> Covariance:
 
 def bind_noise(
     noise: Noise, layout: Layout, field: str, dtype: Any
-) -> Callable[[Any, "At"], Spread]:
+) -> Callable[[Any, At], Spread]:
     """The noise as a function of `(x, at)`. A constant one is factored here, once."""
     form, value = given_form(noise)
     field = f"{field} {form}"

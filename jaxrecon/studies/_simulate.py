@@ -20,7 +20,8 @@ from jaxrecon.kernels import (
 )
 from jaxrecon.model import At, Data, Model
 from jaxrecon.model._arrays import check_precision, working_dtype
-from jaxrecon.model._data import check_shapes, rows
+from jaxrecon.model._at import rows
+from jaxrecon.model._data import check_shapes
 from jaxrecon.model._free import resolve
 from jaxrecon.model._layout import Layout
 from jaxrecon.model._motion import Interval
