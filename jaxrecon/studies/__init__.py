@@ -7,6 +7,7 @@ from jaxrecon.studies._fit import Fit
 from jaxrecon.studies._minimize import minimize
 from jaxrecon.studies._monte_carlo import compare, monte_carlo
 from jaxrecon.studies._run_trials import run_trials
+from jaxrecon.studies._score import Scorecard, score
 from jaxrecon.studies._simulate import Simulation, simulate
 from jaxrecon.studies._study import Comparison, Study
 from jaxrecon.studies._trial import Trial
@@ -17,6 +18,7 @@ __all__ = [
     "Comparison",
     "Diagnosis",
     "Fit",
+    "Scorecard",
     "Simulation",
     "Study",
     "Trial",
@@ -26,6 +28,7 @@ __all__ = [
     "minimize",
     "monte_carlo",
     "run_trials",
+    "score",
     "simulate",
     "tune",
 ]

@@ -9,9 +9,8 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxrecon.estimation import Estimate
 from jaxrecon.kernels import MOST_UNROLLED_PIVOTS, computed_once
-from jaxrecon.model import Quaternion
 from jaxrecon.model._arrays import is_array_like
-from jaxrecon.model._layout import Leaf, path_name, unknown_name
+from jaxrecon.model._layout import Layout, Leaf, path_name, unknown_name
 
 
 class Errors(NamedTuple):
@@ -25,17 +24,23 @@ class Errors(NamedTuple):
 
 def state_errors(estimate: Estimate, truth: PyTree, shared_only: bool = False) -> dict[str, Errors]:
     """The errors by leaf; a state that is one array goes entry by entry, as units may differ."""
-    layout = estimate._layout
+    return leaf_errors(estimate._layout, estimate.mean, estimate.std, truth, shared_only)
+
+
+def leaf_errors(
+    layout: Layout, mean: PyTree, std: PyTree, truth: PyTree, shared_only: bool = False
+) -> dict[str, Errors]:
+    """The same for any quantity that `layout` describes."""
+    means, stds = jax.tree.leaves(mean), jax.tree.leaves(std)
     known = [leaf.name for leaf in layout.leaves]
     given = {
-        path_name(path): jnp.asarray(value, estimate.cov.dtype)
+        path_name(path): jnp.asarray(value, stds[0].dtype)
         for path, value in jax.tree.leaves_with_path(truth, is_leaf=is_array_like)
     }
     if not shared_only and (unknown := [name for name in given if name not in known]):
         raise ValueError(unknown_name("truth", unknown[0], known))
 
     found = {}
-    means, stds = jax.tree.leaves(estimate.mean), jax.tree.leaves(estimate.std)
     for leaf, mean, std in zip(layout.leaves, means, stds, strict=True):
         if leaf.name not in given:
             continue
@@ -45,7 +50,7 @@ def state_errors(estimate: Estimate, truth: PyTree, shared_only: bool = False) -
                 f"truth {leaf.name or 'x'!r}: expected shape {mean.shape}, given {true.shape}"
             )
         error = _difference(leaf, mean, true)
-        true = jnp.zeros_like(error) if leaf.kind is Quaternion else true
+        true = jnp.zeros_like(error) if _has_own_chart(leaf) else true
         if leaf.name:
             found[leaf.name] = Errors(error, std, true, leaf.tangent)
             continue
@@ -94,8 +99,14 @@ def _difference(leaf: Leaf, mean: Array, true: Array) -> Array:
     if leaf.kind is None:
         return mean - true
     unknown = jnp.isnan(true)
-    if leaf.kind is Quaternion:
-        unknown = unknown.any(axis=-1, keepdims=True)
-    return jnp.where(
-        unknown, jnp.nan, -jax.vmap(leaf.kind.minus)(jnp.where(unknown, mean, true), mean)
-    )
+    error = -jax.vmap(leaf.kind.minus)(
+        *(array.reshape(len(mean), -1) for array in (jnp.where(unknown, mean, true), mean))
+    ).reshape(len(mean), *leaf.tangent_shape)
+    if _has_own_chart(leaf):
+        unknown = unknown.reshape(len(mean), -1).any(axis=1).reshape(-1, *[1] * (error.ndim - 1))
+    return jnp.where(unknown, jnp.nan, error)
+
+
+def _has_own_chart(leaf: Leaf) -> bool:
+    """Whether the entries of an error are not those of the value, as with a quaternion."""
+    return leaf.tangent_shape != leaf.shape
