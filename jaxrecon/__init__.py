@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _NAMES = {
     "model": """AdaptiveRK Angle At Continuous Data Discrete Euler Free Gaussian Model Noise
-        Quaternion RK4 Sensor""",
+        Quaternion RK4 Sensor Within""",
     "estimation": """AdaptProcessNoise AdaptSensorNoise Cause Cubature EKF Estimate EstimationError
         FilterState Gate HoldCovariance Huber Innovations Status StudentT Unscented filter init
         smooth step""",

@@ -7,6 +7,7 @@ from jaxrecon.model._manifolds import Angle, Quaternion
 from jaxrecon.model._model import Continuous, Discrete, Model, Sensor
 from jaxrecon.model._solvers import RK4, AdaptiveRK, Euler
 from jaxrecon.model._uncertainty import Gaussian, Noise
+from jaxrecon.model._within import Within
 
 __all__ = [
     "RK4",
@@ -23,4 +24,5 @@ __all__ = [
     "Noise",
     "Quaternion",
     "Sensor",
+    "Within",
 ]

@@ -1,5 +1,6 @@
 """The mark on a value that `tune` may change."""
 
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
@@ -8,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from jaxrecon.model._within import Within, prior_of_each
 
 
 class Free(eqx.Module):
@@ -21,9 +24,12 @@ class Free(eqx.Module):
             logarithm of the distance from it, so `lower=0.0` suits any positive quantity.
         upper: A bound that the value stays below.
         name: The value's name in the fit; by default, its path in the model. Marks with the
-            same name share one value.
+            same name share one value, which keeps inside the bounds of each place. A mark without
+            a name is a separate value in each place where it stands.
         scale: A typical change in a value without bounds; by default the size of the start,
             or one where the start is zero.
+        prior: What is known beforehand: `Within(factor=2)`, `Within(std=0.05)`, or a function
+            that gives the log density of each array in the value.
     """
 
     value: PyTree
@@ -31,6 +37,7 @@ class Free(eqx.Module):
     upper: Float[Array, "..."] | None
     name: str | None = eqx.field(static=True)
     scale: Float[Array, "..."] | None
+    _priors: tuple[Callable[[Array], Array], ...] | None
 
     def __init__(
         self,
@@ -40,6 +47,7 @@ class Free(eqx.Module):
         upper: ArrayLike | None = None,
         name: str | None = None,
         scale: ArrayLike | None = None,
+        prior: Within | Callable[[Array], Array] | None = None,
     ) -> None:
         if any(is_free(leaf) for leaf in jax.tree.leaves(value, is_leaf=is_free)):
             raise ValueError("Free holds another Free: mark the whole or its parts, not both.")
@@ -53,6 +61,7 @@ class Free(eqx.Module):
             None if given is None else jnp.asarray(given, float) for given in (lower, upper, scale)
         )
         self.name = name
+        self._priors = prior_of_each(prior, self.value)
 
 
 def is_free(node: object) -> bool:

@@ -35,8 +35,10 @@ class Problem(eqx.Module):
         return Parameters(self.model, self.options)
 
     def __call__(self, point: Vector) -> Scalar:
-        values = self.parameters.values(point)
+        parameters = self.parameters
+        values = parameters.values(point)
         loss = self.loss(resolve(assign(self.model, values)), resolve(assign(self.options, values)))
+        loss = loss - parameters.log_prior(values)
         if self.log_prior is not None:
             loss = loss - scalar(self.log_prior(values), "log_prior")
         return scalar(loss, "The loss").astype(point.dtype)

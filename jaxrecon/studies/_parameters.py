@@ -4,7 +4,7 @@ The origin of the vector is the starting value, and a unit step is a large chang
 coordinate, whatever the units of the value.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,100 +13,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxrecon.model import Free, Gaussian, Noise
+from jaxrecon.estimation._adapt import Adaptation
+from jaxrecon.estimation._outliers import Outliers
+from jaxrecon.model import Free, Gaussian, Noise, Within
 from jaxrecon.model._free import is_free
 from jaxrecon.model._layout import path_name
+from jaxrecon.studies._coordinates import Bounded, Definite
 
-# The ranges that the settings of the adaptive and robust parts keep by themselves.
-_PART_RANGES = {
-    "variance": (0.0, np.inf),
-    "uncertainty": (0.0, np.inf),
-    "drift": (0.0, np.inf),
-    "threshold": (0.0, np.inf),
-    "dof": (0.0, np.inf),
-    "forgetting": (0.0, 1.0),
-    "probability": (0.0, 1.0),
-}
+_POSITIVE = (0.0, np.inf)
+_MOST_PLAIN_VALUES = 30
+_PART_RANGES = dict.fromkeys(("variance", "uncertainty", "drift", "threshold", "dof"), _POSITIVE)
+_PART_RANGES |= dict.fromkeys(("forgetting", "probability"), (0.0, 1.0))
 
 
-class Bounded(NamedTuple):
-    """Numbers between bounds, either or both of which may be infinite."""
+class Place(NamedTuple):
+    """What a value's surroundings say of it."""
 
-    start: Array
-    lower: Any
-    upper: Any
-    scale: Any
-    role: str
-
-    @property
-    def size(self) -> int:
-        return self.start.size
-
-    def bounded(self) -> Bool[Array, " size"]:
-        either = jnp.isfinite(self.lower) | jnp.isfinite(self.upper)
-        return jnp.broadcast_to(either, self.start.shape).ravel()
-
-    def value(self, coordinates: Float[Array, " size"]) -> Array:
-        step = coordinates.reshape(self.start.shape)
-        has_lower, has_upper = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
-        above = jnp.where(has_lower, self.start - self.lower, 1.0)
-        below = jnp.where(has_upper, self.upper - self.start, 1.0)
-        # A variance moves twice as fast, so that it is searched as its standard deviation is.
-        growth = jnp.where(has_lower | has_upper, step, 0.0) * (2 if self.role == "cov" else 1)
-        share = jax.nn.sigmoid(jnp.log(above / below) + growth)
-        size = jnp.where(self.start == 0, 1.0, jnp.abs(self.start))
-        return jnp.where(
-            has_lower,
-            self.lower + jnp.where(has_upper, (above + below) * share, above * jnp.exp(growth)),
-            jnp.where(
-                has_upper,
-                self.upper - below * jnp.exp(-growth),
-                self.start + (size if self.scale is None else self.scale) * step,
-            ),
-        ).astype(self.start.dtype)
-
-    def check(self, name: str) -> None:
-        start, lower, upper = map(np.asarray, (self.start, self.lower, self.upper))
-        if not np.all((lower < start) & (start < upper)):
-            raise ValueError(
-                f"{name} starts at {start}, but a Free value must start strictly between its "
-                f"bounds, here {lower} and {upper}."
-            )
-        if self.scale is not None and not np.all(np.asarray(self.scale) > 0):
-            raise ValueError(f"{name} has scale {self.scale}, which must be positive.")
-
-
-class Definite(NamedTuple):
-    """A covariance: the logarithms of its sigmas, and a triangular factor of its correlations."""
-
-    start: Float[Array, "n n"]
-    role: str = "matrix"
-
-    @property
-    def size(self) -> int:
-        return len(self.start) * (len(self.start) + 1) // 2
-
-    def bounded(self) -> Bool[Array, " size"]:
-        return jnp.arange(self.size) < len(self.start)
-
-    def value(self, coordinates: Float[Array, " size"]) -> Float[Array, "n n"]:
-        n = len(self.start)
-        factor = jnp.linalg.cholesky(self.start)
-        rows = (factor / jnp.diag(factor)[:, None]).at[np.tril_indices(n, -1)].add(coordinates[n:])
-        std = jnp.sqrt(jnp.diag(self.start)) * jnp.exp(coordinates[:n])
-        factor = rows * (std / jnp.linalg.norm(rows, axis=1))[:, None]
-        return (factor @ factor.T).astype(self.start.dtype)
-
-    def check(self, name: str) -> None:
-        start = np.asarray(self.start)
-        with np.errstate(all="ignore"):
-            correlation = start / np.sqrt(np.outer(np.diag(start), np.diag(start)))
-        usable = np.all(np.diag(start) > 0) and np.allclose(correlation, correlation.T, atol=1e-6)
-        if not usable or np.linalg.eigvalsh(correlation)[0] <= np.finfo(start.dtype).eps:
-            raise ValueError(
-                f"{name} must start symmetric and positive definite. "
-                "To tune a singular covariance, give it as factor=Free(...)."
-            )
+    role: str = ""  # the field that holds it, if that has a meaning or a range
+    lower: Any = -np.inf
+    upper: Any = np.inf
+    holders: tuple[type, ...] = ()  # the types of the nodes that lead to it
 
 
 class Parameters:
@@ -114,13 +40,12 @@ class Parameters:
 
     def __init__(self, model: PyTree, options: Mapping[str, Any]) -> None:
         self.arrays: dict[str, Bounded | Definite] = {}
-        self._twins: list[tuple[str, Bounded | Definite]] = []
+        self.places: dict[str, list[Place]] = {}
+        self._uses: dict[str, list[Bounded | Definite]] = {}
+        self._in_network: set[str] = set()
         for tree in (model, options):
-            for name, free, role in _marks(tree):
-                for full_name, start in _arrays(name, free).items():
-                    found = _describe(full_name, start, free, role)
-                    if self.arrays.setdefault(full_name, found) is not found:
-                        self._twins.append((full_name, found))
+            for path, free, place in _walk(tree, is_free, (), Place()):
+                self._add(_name(path, free), free, place)
         if not self.arrays:
             raise ValueError(
                 "There is nothing to tune. Mark values with Free, as in Noise(std=Free(1.0)). "
@@ -129,27 +54,91 @@ class Parameters:
 
     def check(self) -> None:
         """Refuse starting values that cannot be searched from. They must not be traced."""
-        for name, array in self.arrays.items():
-            array.check(name)
-        for name, twin in self._twins:
-            first = self.arrays[name]
-            if type(first) is not type(twin) or not all(map(np.array_equal, first, twin)):
-                raise ValueError(
-                    f"Two Free values are named {name!r} and so share one value, "
-                    "but their starts, bounds or uses differ."
-                )
+        for name, (first, *others) in self._uses.items():
+            if not all(np.array_equal(first.start, other.start) for other in others):
+                raise _clash(name, "starts")
+            for field in ("scale", "prior"):
+                given = [getattr(use, field, None) for use in (first, *others)]
+                stated = [each for each in given if each is not None]
+                if not all(_same(stated[0], each) for each in stated[1:]):
+                    raise _clash(name, f"{field}s")
+            if isinstance(self.arrays[name], Definite) and any(
+                isinstance(use, Bounded) and (use.bounded().any() or use.prior is not None)
+                for use in (first, *others)
+            ):
+                raise ValueError(f"{name} is a covariance matrix, and takes no bounds or prior.")
+            self.arrays[name].check(name)
 
     def bounded(self) -> Bool[Array, " p"]:
         return jnp.concatenate([array.bounded() for array in self.arrays.values()])
 
     def values(self, point: Float[Array, " p"]) -> dict[str, Array]:
-        pieces = jnp.split(point, np.cumsum([array.size for array in self.arrays.values()])[:-1])
-        pairs = zip(self.arrays.items(), pieces, strict=True)
-        return {name: array.value(piece) for (name, array), piece in pairs}
+        return {name: array.value(piece) for name, array, piece in self._pieces(point)}
+
+    def log_prior(self, values: Mapping[str, Array]) -> Float[Array, ""] | float:
+        """The sum of the marks' own priors, each counted once."""
+        return sum(
+            jnp.sum(array.prior(values[name]))
+            for name, array in self.arrays.items()
+            if array.prior is not None
+        )
+
+    def log_volume(self, point: Float[Array, " p"]) -> Float[Array, ""] | float:
+        """What turns `log_prior` into a log density over the coordinates."""
+        return sum(
+            array.log_volume(piece)
+            for _, array, piece in self._pieces(point)
+            if isinstance(array, Bounded) and array.prior is not None
+        )
 
     def owners(self) -> list[str]:
         """The name of the array that each coordinate moves."""
         return [name for name, array in self.arrays.items() for _ in range(array.size)]
+
+    def flags(self, names: Collection[str]) -> np.ndarray:
+        """Whether each coordinate moves one of these arrays."""
+        return np.array([owner in names for owner in self.owners()])
+
+    def held_by(self, kind: Any) -> list[str]:
+        """The arrays that stand anywhere inside a node of this type."""
+        return [
+            name
+            for name, places in self.places.items()
+            if any(issubclass(holder, kind) for place in places for holder in place.holders)
+        ]
+
+    def weights(self) -> list[str]:
+        """The arrays of a network: those of a marked module with a matrix, or of a great many."""
+        open_ended = {
+            name: array.start
+            for name, array in self.arrays.items()
+            if isinstance(array, Bounded) and not array.has_bounds
+        }
+        many = sum(start.size for start in open_ended.values()) > _MOST_PLAIN_VALUES
+        return [
+            name
+            for name, start in open_ended.items()
+            if name in self._in_network or (many and start.ndim)
+        ]
+
+    def _add(self, name: str, free: Free, place: Place) -> None:
+        if callable(free.value):  # the weights of a function that gives a noise, not the noise
+            place = Place(holders=place.holders)
+        found = list(_walk(free.value, eqx.is_inexact_array, (), place))
+        priors = free._priors or (None,) * len(found)
+        is_network = isinstance(free.value, eqx.Module) and any(a.ndim > 1 for _, a, _ in found)
+        for (path, start, inner), prior in zip(found, priors, strict=True):
+            key = _join(name, path)
+            use = _describe(key, start, free, inner, prior)
+            self.arrays[key] = _shared(key, self.arrays[key], use) if key in self.arrays else use
+            self._uses.setdefault(key, []).append(use)
+            self.places.setdefault(key, []).append(inner)
+            if is_network:
+                self._in_network.add(key)
+
+    def _pieces(self, point: Array) -> Iterator[tuple[str, Bounded | Definite, Array]]:
+        pieces = jnp.split(point, np.cumsum([array.size for array in self.arrays.values()])[:-1])
+        return zip(self.arrays, self.arrays.values(), pieces, strict=True)
 
 
 def assign(tree: PyTree, values: Mapping[str, Any]) -> PyTree:
@@ -185,23 +174,38 @@ def assign(tree: PyTree, values: Mapping[str, Any]) -> PyTree:
     )
 
 
-def _marks(node: PyTree, path: tuple = (), role: str = "") -> Iterator[tuple[str, Free, str]]:
-    """Each `Free` with its name and its role, which is the engine's field that holds it."""
-    if is_free(node):
-        yield _name(path, node), node, role
+def _walk(
+    node: PyTree, wanted: Callable[[Any], bool], path: tuple, place: Place
+) -> Iterator[tuple[tuple, Any, Place]]:
+    """Each wanted node with its path and its place."""
+    if wanted(node):
+        yield path, node, place
         return
     children, _ = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
     for keys, child in children:
         if keys:
-            yield from _marks(child, path + keys, _role(node, path_name(keys), role))
+            yield from _walk(child, wanted, path + keys, _inside(node, path_name(keys), place))
 
 
-def _role(parent: Any, field: str, inherited: str) -> str:
-    if isinstance(parent, Noise | Gaussian):
-        return field if field in ("std", "cov") else ""
-    if type(parent).__module__.startswith("jaxrecon.estimation"):
-        return field if field in _PART_RANGES else ""
-    return inherited if isinstance(parent, dict) else ""
+def _inside(parent: Any, field: str, outer: Place) -> Place:
+    holders = (*outer.holders, type(parent))
+    if isinstance(parent, dict | list | tuple):
+        return outer._replace(holders=holders)
+    ranges = {"std": _POSITIVE, "cov": _POSITIVE} if isinstance(parent, Noise | Gaussian) else {}
+    for ancestor in reversed(type(parent).__mro__):
+        ranges |= vars(ancestor).get("setting_ranges", {})
+    if isinstance(parent, Adaptation | Outliers) and field in _PART_RANGES:
+        ranges.setdefault(field, _PART_RANGES[field])
+    if field not in ranges:
+        return Place(holders=holders)
+    try:
+        lower, upper = map(float, ranges[field])
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{type(parent).__name__}.setting_ranges[{field!r}] must be two numbers, "
+            f"such as (0.0, math.inf); given {ranges[field]!r}"
+        ) from None
+    return Place(field, lower, upper, holders)
 
 
 def _name(path: tuple, free: Free) -> str:
@@ -212,30 +216,59 @@ def _join(name: str, path: tuple) -> str:
     return f"{name}.{path_name(path)}" if path else name
 
 
-def _arrays(name: str, free: Free) -> dict[str, Array]:
-    leaves = jax.tree.leaves_with_path(free.value)
-    return {_join(name, path): leaf for path, leaf in leaves if eqx.is_inexact_array(leaf)}
-
-
-def _describe(name: str, start: Array, free: Free, role: str) -> Bounded | Definite:
-    if callable(free.value):
-        role = ""  # the weights of a function that gives the noise, not the noise itself
-    if role == "cov" and start.ndim == 2:
-        if free.lower is not None or free.upper is not None:
-            raise ValueError(f"{name} is a covariance matrix, and takes no bounds.")
+def _describe(name: str, start: Array, free: Free, place: Place, prior: Any) -> Bounded | Definite:
+    if place.role == "cov" and start.ndim == 2:
+        if free.lower is not None or free.upper is not None or prior is not None:
+            raise ValueError(
+                f"{name} is a covariance matrix, and takes no bounds or prior; see log_prior=."
+            )
         if start.shape[0] != start.shape[1]:
             raise ValueError(f"{name} must be square, but has shape {start.shape}.")
         return Definite(start)
-    for field in ("lower", "upper", "scale"):
-        shape = np.shape(getattr(free, field))
+    given = {"lower": free.lower, "upper": free.upper, "scale": free.scale}
+    lower, upper = place.lower, place.upper
+    if isinstance(prior, Within):
+        given |= {"prior's factor": prior.factor, "prior's std": prior.std, "prior's of": prior.of}
+        lower = lower if prior.factor is None else max(lower, 0.0)
+    for field, array in given.items():
+        shape = np.shape(array)  # type: ignore[arg-type]
         if shape != start.shape[start.ndim - len(shape) :]:
             raise ValueError(f"{name} has shape {start.shape}, but its {field} has {shape}.")
-    lower, upper = (0.0, np.inf) if role in ("std", "cov") else (-np.inf, np.inf)
-    lower, upper = _PART_RANGES.get(role, (lower, upper))
+    has_own = free.lower is not None or free.upper is not None
     return Bounded(
         start,
         lower if free.lower is None else jnp.maximum(free.lower, lower),
         upper if free.upper is None else jnp.minimum(free.upper, upper),
         free.scale,
-        role,
+        place.role,
+        prior,
+        has_bounds=has_own or bool(np.isfinite([lower, upper]).any()),
+    )
+
+
+def _shared(name: str, one: Bounded | Definite, other: Bounded | Definite) -> Bounded | Definite:
+    """One value that suits two places."""
+    if one.start.shape != other.start.shape:
+        raise _clash(name, "shapes")
+    if isinstance(one, Definite) or isinstance(other, Definite):
+        return Definite(one.start)
+    return Bounded(
+        one.start,
+        jnp.maximum(one.lower, other.lower),
+        jnp.minimum(one.upper, other.upper),
+        other.scale if one.scale is None else one.scale,
+        one.role or other.role,
+        other.prior if one.prior is None else one.prior,
+        one.has_bounds or other.has_bounds,
+    )
+
+
+def _same(one: PyTree, other: PyTree) -> bool:
+    (leaves, structure), (others, other_structure) = map(jax.tree.flatten, (one, other))
+    return structure == other_structure and all(map(np.array_equal, leaves, others))
+
+
+def _clash(name: str, what: str) -> ValueError:
+    return ValueError(
+        f"Two Free values are named {name!r} and so share one value, but their {what} differ."
     )
