@@ -1,7 +1,8 @@
 """Questions about an estimator: is it consistent, how should it be tuned, how well does it do."""
 
 from jaxrecon.studies._budget import Budget
-from jaxrecon.studies._diagnose import Diagnosis, diagnose
+from jaxrecon.studies._diagnose import diagnose
+from jaxrecon.studies._diagnosis import Diagnosis
 from jaxrecon.studies._error_budget import error_budget
 from jaxrecon.studies._fit import Fit
 from jaxrecon.studies._minimize import minimize
