@@ -1,6 +1,8 @@
 """The result of tuning."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
@@ -8,10 +10,18 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
+from jaxrecon import estimation
+from jaxrecon.estimation import Estimate
+from jaxrecon.model import Data, Model
 from jaxrecon.model._free import is_free
 from jaxrecon.model._layout import checked_units, element_names
+from jaxrecon.model._model import require_count
 from jaxrecon.studies import _storage
-from jaxrecon.studies._parameters import assign
+from jaxrecon.studies._evidence import NOT_SAVED, Evidence, evidence_of, keep
+from jaxrecon.studies._mixing import mixture
+from jaxrecon.studies._objective import is_traced
+from jaxrecon.studies._parameters import Parameters, assign
+from jaxrecon.studies._posterior import Posterior
 from jaxrecon.studies._search import Stop
 from jaxrecon.studies._text import Printable, listing, table
 
@@ -20,6 +30,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_PRINTED = 12
+_EVALUATIONS, _DRAWS = 400, 32
 _MESSAGES = {
     Stop.CONVERGED: "No step lowers the loss further.",
     Stop.MAX_EVALUATIONS: (
@@ -69,6 +80,7 @@ class Fit(Printable, eqx.Module):
     evaluations: ArrayLike
     _stop: Any
     _runaway: tuple[str, ...] = eqx.field(static=True, default=())
+    _posterior: Posterior | None = None
 
     @property
     def names(self) -> list[str]:
@@ -93,14 +105,127 @@ class Fit(Printable, eqx.Module):
         """Why the search stopped, and what to try."""
         return _MESSAGES[Stop(int(self._stop))].format(names=listing(self._runaway) or "a value")
 
+    @property
+    def posterior(self) -> Posterior:
+        """Weighted draws of the values: `.values` by name, `.weights` and `.effective_size`.
+
+        They are worked out on first use, once. A `ValueError` says why if there can be none.
+        """
+        if self._posterior is not None:
+            return self._posterior
+        evidence = evidence_of(self)
+        if evidence.posterior is None:
+            evidence.posterior = self._explore(_EVALUATIONS, _DRAWS)
+        return evidence.posterior
+
+    def with_posterior(self, *, max_evaluations: int = _EVALUATIONS, draws: int = _DRAWS) -> Self:
+        """This fit with its posterior drawn at a cost of your choice, and held inside it.
+
+        Held inside, the posterior goes with the fit through `jit` and `pickle`.
+
+        Args:
+            max_evaluations: About the most evaluations of the loss and its gradient. A Gaussian
+                posterior needs only some 40, and takes no more.
+            draws: The most draws to keep. `smooth` and `filter` run once for each.
+
+        Raises:
+            ValueError: The loss was no likelihood, or the fit has left its data behind.
+        """
+        effort = require_count(max_evaluations, "max_evaluations"), require_count(draws, "draws")
+        posterior = self.posterior if effort == (_EVALUATIONS, _DRAWS) else self._explore(*effort)
+        fit = dataclasses.replace(self, _posterior=posterior)
+        keep(fit, evidence_of(self))
+        return fit
+
+    def filter(self, data: Data, **options: Any) -> Estimate:
+        """As `smooth`, from the readings up to each time."""
+        return self._estimate(estimation.filter, data, options)
+
+    def smooth(self, data: Data, **options: Any) -> Estimate:
+        """Smooth with the tuned model, with bands that include the tuned values' uncertainty.
+
+        Args:
+            data: Any record for the model. It does not change the posterior.
+            **options: Those of `jaxrecon.smooth`, in addition to the fit's own `options`.
+
+        Returns:
+            An estimate whose `mean`, `std`, `cov` and `errors` are those of the mixture over
+            `posterior`. Its innovations, likelihood and status are those of the tuned values.
+
+        Raises:
+            ValueError: The fit has no posterior, or holds no model.
+            EstimationError: The smoother fails at the tuned values.
+        """
+        return self._estimate(estimation.smooth, data, options)
+
+    def mix(self, run: Callable[[dict[str, Any]], Estimate]) -> Estimate:
+        """As `smooth`, for any `run(values)` that gives an estimate from the values by name.
+
+        `run` should pass `throw=False`, so that a draw at which it fails is left out.
+        """
+        return mixture(run(self.values), run, self.posterior)
+
+    def _estimate(self, estimator: Callable, data: Data, options: dict[str, Any]) -> Estimate:
+        if not isinstance(self.model, Model):
+            raise ValueError("This Fit holds no Model: use Fit.load(path, model), or fit.mix.")
+        own = {name: each for name, each in self.options.items() if name not in options}
+        if estimator is estimation.filter:
+            own = {name: each for name, each in own.items() if name not in ("passes", "guess")}
+        elif "guess" in own and jax.tree.leaves(own["guess"])[0].shape[:1] != data.time.shape:
+            del own["guess"]  # it belongs to the record that was tuned on
+        held = {*Parameters(self.model, self.options, required=False).arrays}
+        if lost := sorted(set(self.values) - held):
+            raise ValueError(
+                f"The fit tuned {listing(lost)}, which its model and options have no Free for. "
+                "Give Fit.load the options that tune had, such as outliers= or adapt=."
+            )
+
+        def run(values: dict[str, Any]) -> Estimate:
+            model, parts = assign(self.model, values), assign(own, values)
+            return estimator(model, data, **parts | options | {"throw": False})
+
+        best = estimator(self.model, data, **own | options)
+        return mixture(best, run, self.posterior)
+
+    def _explore(self, max_evaluations: int, draws: int) -> Posterior:
+        evidence = evidence_of(self)
+        if evidence.explore is None:
+            raise ValueError(
+                f"This fit cannot draw its values' posterior: {evidence.lacking}. "
+                "For bands that take the values as exact, use smooth(fit.model, data)."
+            )
+        if not is_traced(None):
+            return evidence.explore(max_evaluations, draws)
+        with jax.ensure_compile_time_eval():
+            return evidence.explore(max_evaluations, draws)
+
+    def _verdict(self) -> str:
+        evidence = evidence_of(self)
+        if evidence.verdict is None and evidence.check and not is_traced(None):
+            evidence.verdict = evidence.check()
+        return evidence.verdict or ""
+
     def apply(self, model: PyTree) -> PyTree:
         """Put the tuned values, by name, into the `Free` marks of a model or a dict of options."""
         if not any(map(is_free, jax.tree.leaves(model, is_leaf=is_free))):
             raise ValueError("There is no Free in this model to take the fit's values.")
         return assign(model, self.values)
 
-    def save(self, path: _storage.FilePath) -> None:
-        """Write the values and statistics to an `.npz` file. The model's code is not stored."""
+    def save(self, path: _storage.FilePath, *, posterior: bool = True) -> None:
+        """Write the values and statistics to an `.npz` file. The model's code is not stored.
+
+        Args:
+            path: The file, which is written whole or not at all.
+            posterior: Whether to draw the posterior and diagnose the model first, as the data are
+                not stored. Without that, the loaded fit cannot `smooth` or `filter`.
+        """
+        evidence = evidence_of(self)
+        drawn, lacking = self._posterior or evidence.posterior, evidence.lacking
+        if evidence.explore is not None:
+            lacking = NOT_SAVED
+            if posterior:
+                with suppress(ValueError):  # the values are worth saving without it
+                    drawn = self.posterior
         header = {
             "names": list(self.values),
             "status": self.status,
@@ -108,12 +233,22 @@ class Fit(Printable, eqx.Module):
             "evaluations": int(np.asarray(self.evaluations)),
             "inseparable": self.inseparable,
             "runaway": self._runaway,
+            "verdict": self._verdict() if posterior else evidence.verdict,
+            "lacking": lacking,
         }
         arrays = {"history": self.history}
         for index, name in enumerate(self.values):
             arrays |= {f"values/{index}": self.values[name], f"std/{index}": self.std[name]}
         if self.correlation is not None:
             arrays["correlation"] = self.correlation
+        if drawn is not None:
+            header["posterior"] = {
+                "effective_size": float(np.asarray(drawn.effective_size)),
+                "evaluations": int(np.asarray(drawn.evaluations)),
+                "held": drawn.held,
+            }
+            arrays["weights"] = drawn.weights
+            arrays |= {f"draws/{i}": drawn.values[name] for i, name in enumerate(self.values)}
         _storage.write(path, "fit", header, arrays)
 
     @classmethod
@@ -124,7 +259,12 @@ class Fit(Printable, eqx.Module):
             {name: arrays[f"{group}/{index}"] for index, name in enumerate(header["names"])}
             for group in ("values", "std")
         )
-        return cls(
+        drawn = None
+        if found := header.get("posterior"):
+            draws = {name: arrays[f"draws/{index}"] for index, name in enumerate(header["names"])}
+            figures = found["effective_size"], found["evaluations"], tuple(found["held"])
+            drawn = Posterior(draws, arrays["weights"], *figures)
+        fit = cls(
             model=assign(model, values),
             options=assign(options, values),
             values=values,
@@ -136,7 +276,11 @@ class Fit(Printable, eqx.Module):
             evaluations=header["evaluations"],
             _stop=int(Stop[header["status"].upper()]),
             _runaway=tuple(header["runaway"]),
+            _posterior=drawn,
         )
+        lacking = "the data were not saved with it" if drawn else header.get("lacking", NOT_SAVED)
+        keep(fit, Evidence(lacking=lacking, verdict=header.get("verdict")))
+        return fit
 
     def to_pandas(self, units: Mapping[str, str] | None = None) -> "pd.DataFrame":
         """One row for each tuned number, with its standard error. `units` go by a value's name."""
@@ -166,6 +310,10 @@ class Fit(Printable, eqx.Module):
         return {"units": flat(each)} if units else {}
 
     def _summary(self) -> str:
+        return self.summary()
+
+    def summary(self, *, diagnose: bool = True) -> str:
+        """The printed text. Diagnosing the tuned model runs the estimator, the first time."""
         if np.ndim(self.loss):
             return f"Fits of shape {np.shape(self.loss)}, {np.sum(self.converged)} converged"
         rows = []
@@ -181,6 +329,8 @@ class Fit(Printable, eqx.Module):
             f"loss {self.initial_loss:.8g} -> {self.loss:.8g}"
         )
         notes = [*([] if self.converged else [self.message]), *self.inseparable]
+        if diagnose and (verdict := self._verdict()):
+            notes.append(f"The tuned model still fails its checks. {verdict}")
         return "\n".join([title, table(("name", "value", "standard error"), rows), *notes])
 
 

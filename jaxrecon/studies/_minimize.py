@@ -7,41 +7,20 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, Bool, PyTree
 
-from jaxrecon.model._free import resolve
 from jaxrecon.model._layout import element_names
 from jaxrecon.studies import _search
+from jaxrecon.studies._evidence import NO_LIKELIHOOD, Evidence, keep
 from jaxrecon.studies._fit import Fit, flat
+from jaxrecon.studies._objective import Objective, is_traced
 from jaxrecon.studies._parameters import Parameters, assign
+from jaxrecon.studies._posterior import explore
 from jaxrecon.studies._progress import progress_bar
-from jaxrecon.studies._search import Scalar, Search, Stop, Vector
+from jaxrecon.studies._search import Search, Stop, Vector
 from jaxrecon.studies._uncertainty import Elements, curvature, uncertainty
-
-
-class Problem(eqx.Module):
-    """A loss as a function of the search's coordinates."""
-
-    loss: Callable[[PyTree, dict[str, Any]], Any]
-    model: PyTree
-    options: dict[str, Any]
-    log_prior: Callable[[dict[str, Array]], Any] | None = None
-
-    @property
-    def parameters(self) -> Parameters:
-        return Parameters(self.model, self.options)
-
-    def __call__(self, point: Vector) -> Scalar:
-        parameters = self.parameters
-        values = parameters.values(point)
-        loss = self.loss(resolve(assign(self.model, values)), resolve(assign(self.options, values)))
-        loss = loss - parameters.log_prior(values)
-        if self.log_prior is not None:
-            loss = loss - scalar(self.log_prior(values), "log_prior")
-        return scalar(loss, "The loss").astype(point.dtype)
 
 
 class _OfModel(eqx.Module):
@@ -65,14 +44,16 @@ def minimize(
 
     This is `tune` for a loss that builds its own model, or needs none. The loss sees plain values
     in place of the marks, and `fit.model` is the tree. Ask for `standard_errors` only if the loss
-    is a negative log-likelihood. The other arguments are those of `tune`.
+    is a negative log-likelihood, which also gives the fit a posterior. The other arguments are
+    those of `tune`.
     """
     fit = solve(
-        Problem(_OfModel(loss), tree, {}),
+        Objective(_OfModel(loss), tree, {}),
         optimizer=optimizer,
         max_evaluations=max_evaluations,
         tolerance=tolerance,
         natural_units=standard_errors,
+        likelihood=standard_errors,
         standard_errors=standard_errors,
         progress=progress,
     )
@@ -82,12 +63,13 @@ def minimize(
 
 
 def solve(
-    problem: Problem,
+    objective: Objective,
     *,
     optimizer: optax.GradientTransformation | None,
     max_evaluations: int,
     tolerance: float,
     natural_units: bool,
+    likelihood: bool,
     standard_errors: bool,
     progress: bool,
 ) -> Fit:
@@ -100,33 +82,32 @@ def solve(
         raise TypeError(
             f"optimizer must be an optax transformation such as optax.adam(0.1), not {optimizer!r}."
         )
-    method, search = _begin(problem.model, problem.options, optimizer, max_evaluations)
+    method, search = _begin(objective.model, objective.options, optimizer, max_evaluations)
     # The default search never calls the loss, and without it one compiled step serves any model.
-    loss = None if optimizer is None else problem
+    loss = None if optimizer is None else objective
 
     def step(search: Search) -> Search:
-        value, gradient = _evaluate(problem, search.point)
+        value, gradient = objective.evaluate(search.point)
         return _advance(method, search, value, gradient, tolerance, natural_units, loss)
 
-    if is_traced(problem):
+    if is_traced(objective):
         if standard_errors:
             raise ValueError("Standard errors are not worked out under jit or vmap.")
         search = jax.lax.while_loop(lambda search: search.stop == Stop.RUNNING, step, search)
-        return _fit(problem, search, _values(problem.model, problem.options, search.best.point))
+        return _fit(objective, search, objective.values(search.best.point))
 
-    problem.parameters.check()
+    objective.parameters.check()
     with progress_bar("Tuning", None, progress) as report:
         report(0, "compiling")
         while int(search.stop) == Stop.RUNNING:
             search = step(search)
             report(int(search.evaluations), f"loss {float(search.best.loss):.8g}")
-        return _conclude(problem, search, method.bounded, standard_errors)
-
-
-def is_traced(tree: PyTree) -> bool:
-    # Under jit even a new constant is traced, though the tree may hold only concrete arrays.
-    leaves = [*jax.tree.leaves(tree), jax.lax.add(0, 0)]
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        fit, hessian = _conclude(objective, search, method.bounded, standard_errors)
+    held = objective.parameters.weights()
+    minima = [np.asarray(search.best.point)]
+    drawing = partial(explore, objective, minima, None if held else hessian, held, progress)
+    keep(fit, Evidence(drawing if likelihood else None, NO_LIKELIHOOD))
+    return fit
 
 
 def failed_at_start(fit: Fit) -> bool:
@@ -142,12 +123,6 @@ def not_finite(fit: Fit) -> ValueError:
     return ValueError(f"The loss is {fit.initial_loss} at the starting values.")
 
 
-def scalar(value: Any, what: str) -> Scalar:
-    if jnp.shape(value) != ():
-        raise ValueError(f"{what} must be a single number, but has shape {jnp.shape(value)}.")
-    return jnp.asarray(value, float)
-
-
 @eqx.filter_jit
 def _begin(
     model: PyTree, options: dict[str, Any], optimizer: Any, max_evaluations: int
@@ -159,29 +134,13 @@ def _begin(
     return method, _search.begin(method, float, max_evaluations)
 
 
-@eqx.filter_jit
-def _evaluate(problem: Problem, point: Vector) -> tuple[Scalar, Vector]:
-    return jax.value_and_grad(problem.__call__)(point)
-
-
 _advance = eqx.filter_jit(_search.advance)
 
 
-@eqx.filter_jit
-def _values(model: PyTree, options: dict[str, Any], point: Vector) -> dict[str, Array]:
-    return Parameters(model, options).values(point)
-
-
-@eqx.filter_jit
-def _jacobian(model: PyTree, options: dict[str, Any], point: Vector) -> Array:
-    rows = jax.jacfwd(partial(_values, model, options))(point)
-    return jnp.concatenate([rows[name].reshape(-1, len(point)) for name in sorted(rows)])
-
-
-def _fit(problem: Problem, search: Search, values: dict[str, Any], **findings: Any) -> Fit:
+def _fit(objective: Objective, search: Search, values: dict[str, Any], **findings: Any) -> Fit:
     fields: dict[str, Any] = {
-        "model": assign(problem.model, values),
-        "options": assign(problem.options, values),
+        "model": assign(objective.model, values),
+        "options": assign(objective.options, values),
         "values": values,
         "std": {name: np.full(value.shape, np.nan) for name, value in values.items()},
         "correlation": None,
@@ -195,23 +154,24 @@ def _fit(problem: Problem, search: Search, values: dict[str, Any], **findings: A
 
 
 def _conclude(
-    problem: Problem, search: Search, bounded: Bool[Array, " p"], standard_errors: bool
-) -> Fit:
-    search = jax.device_get(search)
+    objective: Objective, search: Search, bounded: Bool[Array, " p"], standard_errors: bool
+) -> tuple[Fit, np.ndarray | None]:
+    """The fit, and the loss's Hessian if that was measured."""
+    search, hessian = jax.device_get(search), None
     point, _, gradient = search.best
-    values = jax.device_get(_values(problem.model, problem.options, point))
+    values = jax.device_get(objective.values(point))
     findings: dict[str, Any] = {"history": search.history[: search.evaluations]}
     if search.stop == Stop.UNBOUNDED:
-        names = np.array(problem.parameters.owners())[np.array(_search.runaway(search, bounded))]
+        names = np.array(objective.parameters.owners())[np.array(_search.runaway(search, bounded))]
         findings["_runaway"] = tuple(dict.fromkeys(names.tolist()))
     if standard_errors and search.stop in (Stop.CONVERGED, Stop.STALLED):
         hessian = curvature(
-            lambda at: np.asarray(_evaluate(problem, jnp.asarray(at))[1]),
+            lambda at: np.asarray(objective.evaluate(at)[1]),
             np.asarray(point),
-            rough=problem.options.get("outliers") is not None,
+            rough=objective.options.get("outliers") is not None,
         )
         if np.all(np.isfinite(hessian)):
-            found = uncertainty(hessian, np.asarray(gradient), _elements(problem, values, point))
+            found = uncertainty(hessian, np.asarray(gradient), _elements(objective, values, point))
             ends = np.cumsum([value.size for value in values.values()])[:-1]
             pieces = zip(values.items(), np.split(found.std, ends), strict=True)
             findings |= {
@@ -221,14 +181,14 @@ def _conclude(
             }
             if found.shortfall > _search.NEGLIGIBLE:
                 findings["_stop"] = np.array(Stop.STALLED)
-    return _fit(problem, search, values, **findings)
+    return _fit(objective, search, values, **findings), hessian
 
 
-def _elements(problem: Problem, values: dict[str, Any], point: Vector) -> Elements:
-    arrays = problem.parameters.arrays
+def _elements(objective: Objective, values: dict[str, Any], point: Vector) -> Elements:
+    arrays = objective.parameters.arrays
     return Elements(
         names=[n for name, value in values.items() for n in element_names(name, value.shape)],
         values=flat(values),
         roles=[arrays[name].role for name, value in values.items() for _ in range(value.size)],
-        jacobian=np.asarray(_jacobian(problem.model, problem.options, point), float),
+        jacobian=np.asarray(objective.jacobian(point), float),
     )

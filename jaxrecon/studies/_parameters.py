@@ -38,7 +38,7 @@ class Place(NamedTuple):
 class Parameters:
     """The tunable arrays in a model and in the estimator's options."""
 
-    def __init__(self, model: PyTree, options: Mapping[str, Any]) -> None:
+    def __init__(self, model: PyTree, options: Mapping[str, Any], required: bool = True) -> None:
         self.arrays: dict[str, Bounded | Definite] = {}
         self.places: dict[str, list[Place]] = {}
         self._uses: dict[str, list[Bounded | Definite]] = {}
@@ -46,7 +46,7 @@ class Parameters:
         for tree in (model, options):
             for path, free, place in _walk(tree, is_free, (), Place()):
                 self._add(_name(path, free), free, place)
-        if not self.arrays:
+        if required and not self.arrays:
             raise ValueError(
                 "There is nothing to tune. Mark values with Free, as in Noise(std=Free(1.0)). "
                 "A Free inside a closure is not seen: make it a field of an equinox module."

@@ -1,6 +1,8 @@
 """Tune a model's `Free` values on recorded data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import equinox as eqx
@@ -11,16 +13,12 @@ from jaxtyping import Array, PyTree
 
 from jaxrecon.estimation import Estimate, filter
 from jaxrecon.model import Data, Model
+from jaxrecon.studies._diagnose import diagnose
 from jaxrecon.studies._errors import state_errors
+from jaxrecon.studies._evidence import evidence_of
 from jaxrecon.studies._fit import Fit
-from jaxrecon.studies._minimize import (
-    Problem,
-    failed_at_start,
-    is_traced,
-    not_finite,
-    scalar,
-    solve,
-)
+from jaxrecon.studies._minimize import failed_at_start, not_finite, solve
+from jaxrecon.studies._objective import Objective, is_traced, scalar
 from jaxrecon.studies._parameters import Parameters
 
 Estimator = Callable[..., Estimate]
@@ -28,6 +26,7 @@ Record = tuple[Data, PyTree]  # with its truth, or None
 
 # Each value costs two more gradients, and a network's weights have no use for them.
 _MOST_STANDARD_ERRORS = 50
+_MOST_DIAGNOSED = 5
 
 
 def tune(
@@ -73,7 +72,7 @@ def tune(
         raise TypeError(f"tune takes a Model, not a {type(model).__name__}; see also minimize.")
     records = _records(data, truth)
     loss = _Loss(_grouped(records), objective, estimator)
-    problem = Problem(loss, model, options, log_prior)
+    problem = Objective(loss, model, options, log_prior)
     likelihood = objective is None and truth is None
     if standard_errors is None:
         few = len(Parameters(model, options).owners()) <= _MOST_STANDARD_ERRORS
@@ -84,6 +83,7 @@ def tune(
         max_evaluations=max_evaluations,
         tolerance=tolerance,
         natural_units=objective is None or standard_errors,
+        likelihood=likelihood or (objective is not None and standard_errors),
         standard_errors=standard_errors,
         progress=progress,
     )
@@ -91,7 +91,28 @@ def tune(
         for record in _unstacked([record for record, _ in records]):
             estimator(model, record, throw=True, **options)  # names the cause and the step
         raise not_finite(fit)
+    checked = [record for record, _ in records]
+    evidence_of(fit).check = partial(_verdict, estimator, fit.model, fit.options, checked)
     return fit
+
+
+def _verdict(
+    estimator: Estimator, model: Model, options: dict[str, Any], records: list[Data]
+) -> str:
+    """What `diagnose` has against the model, on a few of the longest records; else nothing."""
+    longest = max(record.time.shape[-1] for record in records)
+    alike = _unstacked([record for record in records if record.time.shape[-1] == longest])
+    checked = list(islice(alike, _MOST_DIAGNOSED))
+    for record in checked:
+        estimate = estimator(model, record, throw=False, **options)
+        if not isinstance(estimate, Estimate) or not estimate.innovations:
+            continue
+        if not estimate.status.ok:
+            return estimate.status.message
+        found = diagnose(estimate, confidence=1 - 0.01 / len(checked))
+        if not found.ok:
+            return found.verdict
+    return ""
 
 
 class _Loss(eqx.Module):
@@ -160,9 +181,9 @@ def _grouped(records: list[Record]) -> list[Record]:
     ]
 
 
-def _unstacked(records: list[Data]) -> list[Data]:
-    return [
+def _unstacked(records: list[Data]) -> Iterator[Data]:
+    return (
         jax.tree.map(lambda leaf, i=i: leaf[i], data) if data.time.ndim > 1 else data
         for data in records
         for i in range(len(data.time) if data.time.ndim > 1 else 1)
-    ]
+    )

@@ -1,0 +1,110 @@
+"""One estimate with the mean and covariance of a mixture of estimates."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrecon.estimation import Cause, Estimate
+from jaxrecon.estimation._origin import origin_of, remember
+from jaxrecon.kernels import diagonal, safe_sqrt
+from jaxrecon.model._layout import Layout
+from jaxrecon.studies._importance import FEWEST_EFFECTIVE
+from jaxrecon.studies._objective import is_traced
+from jaxrecon.studies._posterior import Posterior
+
+_NOTABLE_LOSS = 0.05  # of the draws' weight
+
+
+class _Mixed(NamedTuple):
+    estimate: Estimate
+    weight: Float[Array, ""]
+
+
+def mixture(
+    best: Estimate, run: Callable[[dict[str, Any]], Estimate], posterior: Posterior
+) -> Estimate:
+    """`best`, with its means and spreads mixed over `run(values)` for the posterior's draws.
+
+    A draw at which the estimator fails is left out. If they all do, `best` is left as it is.
+    """
+    mixed = _Mixed(best, jnp.zeros((), best.cov.dtype))
+    weights = jnp.asarray(posterior.weights, best.cov.dtype)
+    if is_traced((best, posterior)):
+        mixed, _ = jax.lax.scan(
+            lambda mixed, draw: (_add(mixed, run(draw[0]), draw[1]), None),
+            mixed,
+            (posterior.values, weights),
+        )
+        return mixed.estimate
+
+    for index, weight in enumerate(np.asarray(weights)):
+        values = {name: np.asarray(drawn)[index] for name, drawn in posterior.values.items()}
+        # Waiting keeps one draw's estimate in memory, and not a queue of them.
+        mixed = jax.block_until_ready(_add(mixed, run(values), np.asarray(weight)))
+    if np.all(best.status.ok):
+        _warn_of_doubts(posterior, 1 - float(mixed.weight))
+    if origin := origin_of(best):
+        remember(mixed.estimate, origin)
+    return mixed.estimate
+
+
+def _warn_of_doubts(posterior: Posterior, lost: float) -> None:
+    if np.asarray(posterior.effective_size) < FEWEST_EFFECTIVE:
+        warnings.warn(
+            f"After {posterior.evaluations} evaluations the draws of the tuned values are worth "
+            f"only {posterior.effective_size:.1f} independent ones, so these bands are rough. Use "
+            "fit.with_posterior(max_evaluations=...) with more, or give loose values a prior.",
+            stacklevel=5,
+        )
+    if lost > _NOTABLE_LOSS:
+        warnings.warn(
+            f"The estimator failed at {lost:.0%} of the draws of the tuned values, and these bands "
+            "leave them out. Give the values bounds or priors within which the model works.",
+            stacklevel=5,
+        )
+
+
+@eqx.filter_jit
+def _add(mixed: _Mixed, other: Estimate, weight: Float[Array, ""]) -> _Mixed:
+    so_far = mixed.estimate
+    # Passes that did not converge keep their estimate, and count if the best fit's did no better.
+    unsettled = so_far.status.code == Cause.NOT_CONVERGED
+    alike = other.status.code == so_far.status.code
+    usable = jnp.all(jnp.where(unsettled, other.status.ok | alike, other.status.ok & alike))
+    total = mixed.weight + weight
+    share = weight / total
+
+    def chosen(new: Any, old: Any) -> Any:
+        return jax.tree.map(lambda a, b: jnp.where(usable, a, b), new, old)
+
+    layout = so_far._layout
+    mean, cov = _blend(layout, (so_far.mean, so_far.cov), (other.mean, other.cov), share)
+    blended = eqx.tree_at(
+        lambda estimate: (estimate.mean, estimate.std, estimate.cov),
+        so_far,
+        (mean, layout.unpack_tangent(safe_sqrt(diagonal(cov))), cov),
+    )
+    return chosen(_Mixed(blended, total), mixed)
+
+
+def _blend(
+    layout: Layout, one: tuple[Any, Array], other: tuple[Any, Array], share: Array
+) -> tuple[Any, Array]:
+    """The mean and covariance of two parts, of which the second has this share."""
+
+    def at_row(mean: Any, cov: Array, other_mean: Any, other_cov: Array) -> tuple[Any, Array]:
+        point = layout.pack(mean, "mean", cov.dtype)
+        gap = layout.minus(layout.pack(other_mean, "mean", cov.dtype), point)
+        between = share * (1 - share) * jnp.outer(gap, gap)
+        moved = layout.unpack(layout.plus(point, share * gap))
+        return moved, (1 - share) * cov + share * other_cov + between
+
+    for _ in range(one[1].ndim - 2):
+        at_row = jax.vmap(at_row)
+    return at_row(*one, *other)
