@@ -21,9 +21,9 @@ _NAMES = {
         Quaternion RK4 Sensor Within""",
     "estimation": """AdaptProcessNoise AdaptSensorNoise Cause Cubature EKF Estimate EstimationError
         FilterState Gate HoldCovariance Huber Innovations Status StudentT Unscented filter init
-        smooth step""",
-    "studies": """Budget Comparison Diagnosis Fit Scorecard Simulation Study Trial compare
-        diagnose error_budget minimize monte_carlo run_trials score simulate tune""",
+        smooth step without_readings""",
+    "studies": """Budget Comparison Diagnosis Fit Problem Scorecard Series Simulation Solution Study
+        Trial compare diagnose error_budget minimize monte_carlo run_trials score simulate tune""",
     "io": "InputError load_result read_table",
     "cases": "demo load_case monte_carlo_case reconstruct tune_case write_example",
 }

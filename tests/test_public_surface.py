@@ -8,9 +8,10 @@ from pathlib import Path
 import pytest
 
 import jaxrecon
-from jaxrecon.cases._fields import Case, TableFile, keys_of
-from jaxrecon.cases._kind import KINDS, load_kind
-from jaxrecon.cases._loading import _children
+from jaxrecon.cases._kinds import BUILT_IN, KINDS
+from jaxrecon.io._case_file import _children
+from jaxrecon.io._fields import keys_of
+from jaxrecon.io.schema import Case, TableFile
 
 DOCS = Path(__file__).parent.parent / "docs"
 INTERNAL = ("jaxrecon.kernels", "jaxrecon.cases.")
@@ -52,15 +53,15 @@ def keys_under(section):
                 yield from keys_under(child)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", BUILT_IN)
 def test_a_kinds_page_has_all_its_keys_and_methods(kind):
     words = quoted_words("\n".join(map(page, PAGES.get(kind, [kind]))))
-    found = load_kind(kind)
-    missing = sorted(set(keys_under(found.schema)) - set(keys_of(Case)) - words)
+    found = KINDS[kind]
+    missing = sorted(set(keys_under(found.schema)) - set(keys_under(Case)) - words)
     assert not missing
     assert all(f"`{method}`" in page(kind) for method in found.methods)
 
 
 def test_the_keys_that_kinds_share_are_listed():
-    assert set(keys_of(Case)) <= quoted_words(page("cases"))
+    assert set(keys_under(Case)) <= quoted_words(page("cases"))
     assert set(keys_of(TableFile)) <= quoted_words(page("files"))

@@ -1,10 +1,21 @@
 """Case files: load one, run it, and write what the command line would."""
 
-from jaxrecon.cases._commands import demo, monte_carlo_case, reconstruct, tune_case, write_example
-from jaxrecon.cases._kind import Result, Trials, Tuning
-from jaxrecon.cases._loading import load_case
+from jaxrecon.cases._commands import (
+    demo,
+    load_case,
+    monte_carlo_case,
+    reconstruct,
+    tune_case,
+    write_example,
+)
+from jaxrecon.cases._kinds import Kind, Loaded
+from jaxrecon.cases._planet import PlanetSection
+from jaxrecon.report import Result, Trials, Tuning
 
 __all__ = [
+    "Kind",
+    "Loaded",
+    "PlanetSection",
     "Result",
     "Trials",
     "Tuning",

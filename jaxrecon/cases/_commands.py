@@ -1,38 +1,46 @@
-"""Each command of the command line, as one call."""
+"""Each command of the command line, as one call that serves every kind."""
 
 import contextlib
-import hashlib
 import os
 import re
-import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax
 
-from jaxrecon.cases._fields import Case, choose, keys_of
-from jaxrecon.cases._kind import EXAMPLES, Kind, Result, Trials, Tuning, load_kind
-from jaxrecon.cases._loading import load_case
-from jaxrecon.cases._writing import Output
-from jaxrecon.estimation import EstimationError
+from jaxrecon.cases._kinds import KINDS, Kind, Loaded
+from jaxrecon.cases._shared_keys import SharedKeys
+from jaxrecon.estimation import Estimate, EstimationError
 from jaxrecon.io import InputError
-from jaxrecon.io._outputs import Writer, check_destination, write_files
-from jaxrecon.io._results import versions, write_csv
+from jaxrecon.io.schema import Case, choose, read_case
+from jaxrecon.report import OutputFolder, Result, Trials, Tuning
+from jaxrecon.studies import Solution, diagnose
 
 FilePath = str | os.PathLike[str]
 _MAX_SEED = 2**32 - 1
+
+
+def load_case(path: FilePath) -> Case:
+    """Read and check a case file, or a folder's `case.toml`. Nothing in it is executed.
+
+    Raises `InputError` with one line for each mistake.
+    """
+    return read_case(path, KINDS)
 
 
 def reconstruct(
     case: Case | FilePath, out: FilePath | None = None, *, method: str | None = None
 ) -> Result:
     """Run a case. With `out`, write its report, table, summary and `result.nc` there."""
-    with _running("reconstruct", case, out, method) as (kind, case, method, output):
-        result = _with_reading_notes(kind.reconstruct(case, method), case)
-        if output:
-            output.result(result)
+    with _running("reconstruct", case, out, method) as (case, loaded, keys, folder):
+        if isinstance(loaded, tuple):
+            result = _noted(case, loaded[0].reconstruct(case, loaded[1]))
+        else:
+            result = _result(case, loaded, keys, keys.applied_to(loaded.problem).solve())
+        if folder:
+            folder.write(result)
     return result
 
 
@@ -44,11 +52,23 @@ def tune_case(
     progress: bool = True,
 ) -> Tuning:
     """Find the noise levels that fit a case's data best, and reconstruct with them."""
-    with _running("tune", case, out, method) as (kind, case, method, output):
-        tuning = kind.tune(case, method, progress)
-        tuning = replace(tuning, result=_with_reading_notes(tuning.result, case))
-        if output:
-            output.tuning(tuning)
+    with _running("tune", case, out, method) as (case, loaded, keys, folder):
+        if isinstance(loaded, tuple):
+            tuning = loaded[0].tune(case, loaded[1], progress)
+            tuning = replace(tuning, result=_noted(case, tuning.result))
+            if folder:
+                folder.write(tuning)
+            return tuning
+        solution = keys.applied_to(loaded.problem).solve(progress=progress)
+        if solution.fit is None:
+            raise InputError(f"kind: {case.kind} has nothing to tune in this case")
+        result = _result(case, loaded, keys, solution)
+        settings = {**(loaded.settings(solution.fit) if loaded.settings else {})}
+        settings |= keys.settings(solution)
+        units = {**loaded.units, **keys.free_units()}
+        tuning = Tuning(solution.fit, result, settings, units, loaded.tuning_notes)
+        if folder:
+            folder.write(tuning)
     return tuning
 
 
@@ -66,14 +86,26 @@ def monte_carlo_case(
         raise InputError(f"runs: must be at least 2, but is {runs}")
     _check_seed(seed)
     with (
-        _running("montecarlo", case, out, method) as (kind, case, method, output),
-        _checkpoint(output, seed, runs) as checkpoint,
+        _running("montecarlo", case, out, method) as (case, loaded, keys, folder),
+        folder.checkpoint(seed, runs) if folder else contextlib.nullcontext() as checkpoint,
     ):
         options = {"runs": runs, "seed": seed, "checkpoint": checkpoint, "progress": progress}
-        trials = kind.montecarlo(case, method, **options)
-        trials = replace(trials, notes=[*case._origin.notes, *trials.notes])
-        if output:
-            output.trials(trials)
+        if isinstance(loaded, tuple):
+            trials = loaded[0].montecarlo(case, loaded[1], **options)
+            trials = replace(trials, notes=[*case.origin.notes, *trials.notes])
+            if folder:
+                folder.write(trials)
+            return trials
+        problem, scores = keys.simulated(loaded.problem), loaded.scores
+        if not scores:
+            shown = loaded.problem.solve().series
+            scores = {name: unit for name, unit in shown.units.items() if name in shown.std}
+        study = problem.monte_carlo(scores, **options)
+        notes = [*case.origin.notes, *loaded.warnings, *loaded.notes, *keys.study_notes()]
+        axis = loaded.axis or ("Time [s]", problem.data.time)
+        trials = Trials(study, axis, scores, notes)
+        if folder:
+            folder.write(trials)
     return trials
 
 
@@ -83,44 +115,43 @@ def write_example(kind: str, folder: FilePath, *, seed: int = 0) -> Path:
     `kind` is a kind of case, or another of its examples such as "lifting".
     A file that is already there with other content is never replaced.
     """
-    return _write_example(kind, Path(folder), seed, set_aside=False)
+    _check_seed(seed)
+    examples: dict[str, Any] = {}
+    for name in sorted(KINDS, key=lambda name: name != kind):  # the likeliest first
+        examples = {**KINDS[name].examples, **examples}
+        if kind in examples:
+            break
+    with jax.enable_x64(True):
+        return examples[_chosen("example", kind, list(examples))](seed).write(Path(folder))
 
 
 def demo(out: FilePath = "out/demo") -> Result:
     """Simulate an entry into `out` and reconstruct it there."""
-    return reconstruct(_write_example("entry", Path(out), 0, set_aside=True), out)
-
-
-def _write_example(name: str, folder: Path, seed: int, set_aside: bool) -> Path:
-    name = _chosen("example", name, tuple(EXAMPLES))
-    _check_seed(seed)
-    check_destination(folder, ["case.toml", "truth.csv"])
     with jax.enable_x64(True):
-        example = load_kind(EXAMPLES[name]).examples[name](seed)
-    truth = {str(key): example.truth[key] for key in (*example.truth.coords, *example.truth)}
-    writers: dict[str, Writer] = {
-        file: partial(write_csv, columns=columns)
-        for file, columns in {**example.tables, "truth.csv": truth}.items()
-    }
-    writers["case.toml"] = lambda path: path.write_text(example.case, encoding="utf-8")
-    changed = [file for file, write in writers.items() if _differs(folder / file, write)]
-    if changed and not set_aside:
-        raise InputError(
-            f"{folder / changed[-1]}: exists, and would be lost; choose another folder"
-        )
-    write_files(folder, writers, set_aside=changed)
-    return folder / "case.toml"
+        case = KINDS["entry"].examples["entry"](0).write(Path(out), set_aside=True)
+    return reconstruct(case, out)
 
 
-def _differs(path: Path, write: Writer) -> bool:
-    if not path.is_file():
-        return False
-    with tempfile.TemporaryDirectory() as scratch:
-        write(fresh := Path(scratch) / path.name)
-        return fresh.read_bytes() != path.read_bytes()
+def _result(case: Case, loaded: Loaded, keys: SharedKeys, solution: Solution) -> Result:
+    if loaded.report is not None:
+        result = loaded.report(solution)
+    else:
+        found = solution.estimate
+        diagnosis = diagnose(found, cures=False) if isinstance(found, Estimate) else None
+        result = Result(solution.series.table(), diagnosis=diagnosis)
+    warnings = [*case.origin.notes, *loaded.warnings, *result.warnings]
+    warnings += [f"Tuning did not converge: {f.message}" for f in solution.fits if not f.converged]
+    result = replace(
+        result, warnings=list(dict.fromkeys(warnings)), notes=[*loaded.notes, *result.notes]
+    )
+    return keys.reported_in(result, solution)
 
 
-def _chosen(key: str, given: str, names: tuple[str, ...]) -> str:
+def _noted(case: Case, result: Result) -> Result:
+    return replace(result, warnings=list(dict.fromkeys([*case.origin.notes, *result.warnings])))
+
+
+def _chosen(key: str, given: str, names: Sequence[str]) -> str:
     try:
         return choose(given, names)
     except ValueError as error:
@@ -132,57 +163,33 @@ def _check_seed(seed: int) -> None:
         raise InputError(f"seed: must be from 0 to {_MAX_SEED}, but is {seed}")
 
 
-def _with_reading_notes(result: Result, case: Case) -> Result:
-    return replace(result, warnings=list(dict.fromkeys([*case._origin.notes, *result.warnings])))
-
-
 @contextlib.contextmanager
 def _running(
     command: str, given: Case | FilePath, out: FilePath | None, method: str | None
-) -> Iterator[tuple[Kind, Case, str, Output | None]]:
+) -> Iterator[tuple[Case, Loaded, SharedKeys, OutputFolder | None]]:
     """Load and check, hold float64 on for the run, and leave a report if it diverges."""
     with jax.enable_x64(True):
         case = given if isinstance(given, Case) else load_case(given)
-        kind = load_kind(case.kind)
+        kind = KINDS[case.kind]
         method = _chosen("method", method or case.method or kind.methods[0], kind.methods)
-        output = None if out is None else Output(Path(out), command, case, method)
-        if output:
-            output.check()
+        folder = None if out is None else OutputFolder(Path(out), command, case, method, kind.table)
         try:
-            yield kind, case, method, output
+            if not isinstance(kind, Kind):
+                yield case, (kind, method), None, folder  # type: ignore[misc]
+                return
+            loaded = kind.load(case, method, command)
+            yield case, loaded, SharedKeys(case, loaded, tuning=command == "tune"), folder
         except InputError as error:
             raise InputError(*(_placed(problem, case) for problem in error.problems)) from error
         except EstimationError as error:
-            if output:
-                output.failure(str(error))
+            if folder:
+                folder.write(error)
             raise
 
 
 def _placed(problem: str, case: Case) -> str:
     """A problem that starts with one of the case's keys gets the case's name before it."""
     start = re.match(r"(\w+)[.:]", problem)
-    is_key = start and start[1] in keys_of(type(case))
-    is_file = problem.startswith(tuple(path.name for path in case._origin.inputs))
-    return f"{case.path.name}: {problem}" if is_key and not is_file else problem
-
-
-@contextlib.contextmanager
-def _checkpoint(output: Output | None, seed: int, runs: int) -> Iterator[Path | None]:
-    """A file that only the same study of the same inputs will find, removed once it is done."""
-    if output is None:
-        yield None
-        return
-    study = (versions(), output.method, seed, runs, output.case.model_dump(warnings=False))
-    digest = hashlib.sha256(repr(study).encode())
-    for source in output.case._origin.inputs:
-        with source.open("rb") as file:
-            digest.update(hashlib.file_digest(file, "sha256").digest())
-    path = output.folder / f".resume-{digest.hexdigest()[:16]}.npz"
-    is_new = not output.folder.exists()
-    output.folder.mkdir(parents=True, exist_ok=True)
-    try:
-        yield path
-        path.unlink(missing_ok=True)
-    finally:
-        if is_new and not any(output.folder.iterdir()):
-            output.folder.rmdir()
+    keys = [info.alias or name for name, info in type(case).model_fields.items()]
+    is_file = problem.startswith(tuple(path.name for path in case.origin.inputs))
+    return f"{case.path.name}: {problem}" if start and start[1] in keys and not is_file else problem

@@ -7,6 +7,7 @@ from jaxrecon.estimation._methods import EKF, Cubature, Unscented
 from jaxrecon.estimation._outliers import Gate, Huber, StudentT
 from jaxrecon.estimation._status import Cause, EstimationError, Status
 from jaxrecon.estimation._stream import FilterState, init, step
+from jaxrecon.estimation._without import without_readings
 
 __all__ = [
     "EKF",
@@ -28,4 +29,5 @@ __all__ = [
     "init",
     "smooth",
     "step",
+    "without_readings",
 ]

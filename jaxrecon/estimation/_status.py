@@ -88,6 +88,10 @@ class Status(eqx.Module):
         place = ", ".join(str(int(index)) for index in run)
         return f"{np.count_nonzero(codes)} of {codes.size} runs failed. Run {place}: {text}"
 
+    def check(self) -> None:
+        """Raise `EstimationError` after a failure. Under `jit` or `vmap` nothing can be raised."""
+        raise_failure(self)
+
     def __repr__(self) -> str:
         return "Status(traced)" if self.traced else f"Status({self.message})"
 

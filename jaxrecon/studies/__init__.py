@@ -7,8 +7,10 @@ from jaxrecon.studies._error_budget import error_budget
 from jaxrecon.studies._fit import Fit
 from jaxrecon.studies._minimize import minimize
 from jaxrecon.studies._monte_carlo import compare, monte_carlo
+from jaxrecon.studies._problem import Problem, Solution
 from jaxrecon.studies._run_trials import run_trials
 from jaxrecon.studies._score import Scorecard, score
+from jaxrecon.studies._series import Series
 from jaxrecon.studies._simulate import Simulation, simulate
 from jaxrecon.studies._study import Comparison, Study
 from jaxrecon.studies._trial import Trial
@@ -19,8 +21,11 @@ __all__ = [
     "Comparison",
     "Diagnosis",
     "Fit",
+    "Problem",
     "Scorecard",
+    "Series",
     "Simulation",
+    "Solution",
     "Study",
     "Trial",
     "compare",

@@ -1,6 +1,5 @@
 """The command line and its outputs, on a kind whose answer has a closed form."""
 
-import dataclasses
 import json
 import os
 import re
@@ -14,6 +13,7 @@ import pytest
 from jaxrecon.cases import load_case, reconstruct
 from jaxrecon.cli import main
 from jaxrecon.io import load_result, read_table
+from jaxrecon.studies import Problem
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -173,15 +173,14 @@ def test_a_case_and_its_result_print_as_summaries_and_convert(level):
 
 
 def test_an_interrupted_study_resumes_only_for_the_same_inputs(cli, level, tmp_path, monkeypatch):
-    module, resumed = sys.modules["jaxrecon.cases.level"], []
-    kind = module.KIND
+    study, resumed = Problem.monte_carlo, []
 
-    def interrupted(case, method, **options):
+    def interrupted(*arguments, **options):
         resumed.append(options["checkpoint"].exists())
-        kind.montecarlo(case, method, **options)
+        study(*arguments, **options)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(module, "KIND", dataclasses.replace(kind, montecarlo=interrupted))
+    monkeypatch.setattr(Problem, "monte_carlo", interrupted)
     for change in ("49.0", "49.0", "49.5"):
         edit(level.parent / "gauge.csv", "49.0", change)
         assert cli("montecarlo", level, "--runs", 200, "--out", tmp_path / "out")[0] == 130

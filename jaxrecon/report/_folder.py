@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import hashlib
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -13,36 +15,72 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxrecon.cases._fields import Case
-from jaxrecon.cases._kind import Chart, Result, Trials, Tuning, load_kind
+from jaxrecon.estimation import EstimationError
+from jaxrecon.io._case import Case
 from jaxrecon.io._outputs import Writer, check_destination, write_files
 from jaxrecon.io._results import jsonable, versions, write_csv, write_json, write_result
-from jaxrecon.report import plot_coverage, plot_loss, plot_study
-from jaxrecon.report._page import Page
+from jaxrecon.report._outcomes import Result, Trials, Tuning
+from jaxrecon.report._page import Chart, Page
+from jaxrecon.report._studies import plot_coverage, plot_loss, plot_study
 
 _SUBTITLES = {"reconstruct": "Reconstruction", "tune": "Tuning", "montecarlo": "Monte Carlo study"}
 
 
 @dataclass(frozen=True)
-class Output:
-    """Where one command's run of one case goes."""
+class OutputFolder:
+    """Where one command's run of one case goes. Its files appear together or not at all.
+
+    Attributes:
+        folder: It need not exist yet. One that is unfit raises `InputError` at once, not after
+            the run.
+        command: "reconstruct", "tune" or "montecarlo".
+        case, method: What is run.
+        table: The name of the main CSV file, without its ending.
+    """
 
     folder: Path
     command: str
     case: Case
     method: str
+    table: str = "profile"
 
-    def check(self) -> None:
-        """Refuse the folder now, not after the run."""
+    def __post_init__(self) -> None:
         names = ["report.html", "summary.json", "result.nc"]
         if self.command != "montecarlo":
-            names.append(f"{load_kind(self.case.kind).table}.csv")
-        check_destination(self.folder, names, self.case._origin.inputs)
+            names.append(f"{self.table}.csv")
+        check_destination(self.folder, names, self.case.origin.inputs)
 
-    def result(self, result: Result) -> None:
-        self._write(*self._of_result(result))
+    def write(self, outcome: Result | Tuning | Trials | EstimationError) -> None:
+        """Write the report, the summary and the tables; for an error, the first two alone."""
+        if isinstance(outcome, Result):
+            self._write(*self._of_result(outcome))
+        elif isinstance(outcome, Tuning):
+            self._write_tuning(outcome)
+        elif isinstance(outcome, Trials):
+            self._write_trials(outcome)
+        else:
+            verdict = f"The run diverged, and there is no result. {outcome}"
+            self._write(self._page(False, verdict), {}, {})
 
-    def tuning(self, tuning: Tuning) -> None:
+    @contextlib.contextmanager
+    def checkpoint(self, seed: int, runs: int) -> Iterator[Path]:
+        """A file that only the same study of the same inputs will find, removed once it is done."""
+        study = (versions(), self.method, seed, runs, self.case.model_dump(warnings=False))
+        digest = hashlib.sha256(repr(study).encode())
+        for source in self.case.origin.inputs:
+            with source.open("rb") as file:
+                digest.update(hashlib.file_digest(file, "sha256").digest())
+        path = self.folder / f".resume-{digest.hexdigest()[:16]}.npz"
+        is_new = not self.folder.exists()
+        self.folder.mkdir(parents=True, exist_ok=True)
+        try:
+            yield path
+            path.unlink(missing_ok=True)
+        finally:
+            if is_new and not any(self.folder.iterdir()):
+                self.folder.rmdir()
+
+    def _write_tuning(self, tuning: Tuning) -> None:
         fit = tuning.fit
         page, summary, files = self._of_result(tuning.result)
         values = tuning.to_pandas().reset_index()
@@ -71,7 +109,7 @@ class Output:
         files |= {"tuned.csv": _csv(values), "fit.npz": fit.save}
         self._write(page, summary, files)
 
-    def trials(self, trials: Trials) -> None:
+    def _write_trials(self, trials: Trials) -> None:
         scores = trials.to_pandas()
         shown = ["estimator", "quantity", "unit", "rmse", "rmse_low", "rmse_high", "std", "nees"]
         page = replace(
@@ -89,11 +127,6 @@ class Output:
         }
         files = {"scores.csv": _csv(scores), "result.nc": self._netcdf(trials.to_xarray(), page)}
         self._write(page, summary, files)
-
-    def failure(self, message: str) -> None:
-        self._write(
-            self._page(False, f"The run diverged, and there is no result. {message}"), {}, {}
-        )
 
     def _page(self, ok: bool, verdict: str) -> Page:
         subtitle = f"{_SUBTITLES[self.command]} of the {self.case.kind} kind, method {self.method}"
@@ -118,7 +151,7 @@ class Output:
         axis = next(iter(table.sizes))
         columns = {str(n): table[n] for n in (*table.coords, *table) if table[n].dims == (axis,)}
         files: dict[str, Writer] = {
-            f"{load_kind(self.case.kind).table}.csv": partial(write_csv, columns=columns),
+            f"{self.table}.csv": partial(write_csv, columns=columns),
             **{f"{name}.csv": _csv(frame) for name, frame in frames.items()},
             **result.files,
             "result.nc": self._netcdf(table, page),
@@ -136,7 +169,7 @@ class Output:
 
     def _netcdf(self, dataset: xr.Dataset, page: Page) -> Writer:
         attributes = self._identity() | {
-            "case": self.case._origin.text,
+            "case": self.case.origin.text,
             "status": "passed" if page.ok else "failed",
             "verdict": page.verdict,
             "warnings": "\n".join(page.warnings),
@@ -145,7 +178,7 @@ class Output:
         return partial(write_result, dataset=dataset, attributes=attributes)
 
     def _write(self, page: Page, summary: Mapping[str, Any], files: Mapping[str, Writer]) -> None:
-        html = replace(page, listings={**page.listings, "Case": self.case._origin.text}).html()
+        html = replace(page, listings={**page.listings, "Case": self.case.origin.text}).html()
         names = [*files, "report.html", "summary.json"]
         head = versions() | self._identity() | {"ok": page.ok, "verdict": page.verdict}
         head |= {"warnings": page.warnings, "notes": page.notes, "files": names}
@@ -155,14 +188,14 @@ class Output:
             "report.html": lambda path: path.write_text(html, encoding="utf-8"),
             "summary.json": partial(write_json, content=content),  # last: it marks a whole set
         }
-        inputs = self.case._origin.inputs
+        inputs = self.case.origin.inputs
         write_files(self.folder, writers, inputs=inputs, set_aside=self._superseded(names))
 
     def _superseded(self, names: Sequence[str]) -> list[str]:
         """An earlier run's files, if this run would otherwise leave some of them among its own."""
         try:
             earlier = json.loads((self.folder / "summary.json").read_text(encoding="utf-8"))
-            inputs = {path.resolve() for path in self.case._origin.inputs}
+            inputs = {path.resolve() for path in self.case.origin.inputs}
             present = {path.name for path in self.folder.iterdir() if path.resolve() not in inputs}
             files = [name for name in earlier["files"] if name in present]
             return files if set(files) - set(names) else []

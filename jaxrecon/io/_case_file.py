@@ -3,17 +3,16 @@
 import os
 import re
 import tomllib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, get_args
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from jaxrecon.cases._fields import Case, Origin, Section, TableFile, choose, fold, keys_of
-from jaxrecon.cases._kind import KINDS, load_kind
-from jaxrecon.io import InputError
-from jaxrecon.io._errors import quoted, suggestion
+from jaxrecon.io._case import Case
+from jaxrecon.io._errors import InputError, quoted, suggestion
+from jaxrecon.io._fields import Origin, Section, TableFile, choose, fold, keys_of
 from jaxrecon.io._paths import find_file, read_text
 
 MAX_CASE_BYTES = 2**20
@@ -32,10 +31,11 @@ _WORDING = {
 }
 
 
-def load_case(path: str | os.PathLike[str]) -> Case:
+def read_case(path: str | os.PathLike[str], kinds: Mapping[str, Any]) -> Case:
     """Read and check a case file, or a folder's `case.toml`. Nothing in it is executed.
 
-    Raises `InputError` with one line for each mistake.
+    `kinds` holds, under each name that the file's `kind` may have, an object with a `schema` and
+    its `methods`. Raises `InputError` with one line for each mistake.
     """
     path = Path(path)
     path = find_file(str(path / "case.toml" if os.path.isdir(path) else path), Path()).absolute()
@@ -43,12 +43,12 @@ def load_case(path: str | os.PathLike[str]) -> Case:
     content = _parse(path.name, text)
     top = {fold(key): key for key in reversed(content)}  # the schema refuses a key given twice
     if "kind" not in top:
-        raise InputError(f"{path.name}: kind: is missing; choose from {', '.join(KINDS)}")
+        raise InputError(f"{path.name}: kind: is missing; choose from {', '.join(kinds)}")
     try:
-        name = choose(content[top["kind"]], KINDS)
+        name = choose(content[top["kind"]], list(kinds))
     except ValueError as error:
         raise InputError(f"{path.name}: kind: {error}") from None
-    kind, problems = load_kind(name), []
+    kind, problems = kinds[name], []
     content[top["kind"]] = name
     if "method" in top:
         try:
@@ -169,7 +169,7 @@ def _key_hint(key: str, section: type[Section], schema: type[Section]) -> str:
     if section is not schema and fold(key) in keys_of(Case):
         return "it belongs at the top, above the first [table]"
     homes = [
-        f"[{name}]"
+        "[sensors.NAME]" if name == "sensors" else f"[{name}]"
         for name, sections in _children(schema).items()
         if any(fold(key) in keys_of(each) for each in sections)
     ]

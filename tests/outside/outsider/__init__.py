@@ -1,0 +1,1 @@
+"""Another project's additions to jaxrecon, made from its public names alone."""
