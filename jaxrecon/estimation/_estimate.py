@@ -15,6 +15,7 @@ from jaxrecon.kernels import diagonal, safe_sqrt, sandwich
 from jaxrecon.model import At
 from jaxrecon.model._arrays import as_float_tree, as_function
 from jaxrecon.model._at import rows
+from jaxrecon.model._dates import Dates
 from jaxrecon.model._layout import Layout
 from jaxrecon.model._motion import value_and_jacobian
 
@@ -83,11 +84,17 @@ class Estimate(eqx.Module):
     passes: Int[Array, ""]
     inputs: Any
     _layout: Layout = eqx.field(static=True)
+    _dates: Dates | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
         """The rows of `cov`."""
         return self._layout.names
+
+    @property
+    def dates(self) -> "pd.Index | None":
+        """The data's dates or time differences, if it was given any; `time` is then in seconds."""
+        return _views.dates(self)
 
     def derive(self, function: Callable[[Any, At], Any]) -> Derived:
         """Any function of `(x, at)` along the record, with the sigma that the state gives it."""

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxrecon.model._data import describe_span
 from jaxrecon.model._layout import checked_units, element_names
 from jaxrecon.model._summary import attributes, numbers, with_unit
 
@@ -25,7 +26,7 @@ def summary(estimate: "Estimate") -> str:
     if time.ndim > 1:
         return f"{kind} estimates, a batch of {time.shape[:-1]}: {size}\nstatus: {status}"
     lines = [
-        f"{kind} estimate of {size}, t = {time[0]:.12g} to {time[-1]:.12g}",
+        f"{kind} estimate of {size}, {describe_span(time, estimate._dates)}",
         f"status: {status}",
         f"log-likelihood: {float(estimate.log_likelihood):.8g}",
     ]
@@ -40,6 +41,10 @@ def summary(estimate: "Estimate") -> str:
     ]
     more = ["  ..."] * (len(final) > _MOST_SUMMARY_ROWS)
     return "\n".join([*lines, "at the last step:", *final[:_MOST_SUMMARY_ROWS], *more])
+
+
+def dates(estimate: "Estimate") -> "pd.Index | None":
+    return None if estimate._dates is None else _single(estimate, "dates")
 
 
 def to_xarray(estimate: "Estimate", units: Mapping[str, str] | None) -> "xr.Dataset":
@@ -116,7 +121,10 @@ def rejected(estimate: "Estimate", below: float) -> "pd.DataFrame":
 
 def _units(estimate: "Estimate", units: Mapping[str, str] | None) -> dict[str, str]:
     leaves = [leaf.name or "x" for leaf in estimate._layout.leaves]
-    return checked_units(units, ["time", *leaves, *estimate.innovations])
+    units = checked_units(units, ["time", *leaves, *estimate.innovations])
+    if estimate._dates is not None:
+        units.pop("time", None)  # dates have none
+    return units
 
 
 def _leaves(estimate: "Estimate") -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
@@ -125,10 +133,11 @@ def _leaves(estimate: "Estimate") -> Iterator[tuple[str, np.ndarray, np.ndarray]
         yield leaf.name or "x", np.asarray(mean), np.asarray(std)
 
 
-def _single(estimate: "Estimate", action: str) -> np.ndarray:
+def _single(estimate: "Estimate", action: str) -> Any:
+    """The times of one run, as they were given."""
     if estimate.time.ndim != 1:
         raise ValueError(
             f"{action} takes one run, and this is a batch of {estimate.time.shape[:-1]}. "
             "Pick one with jax.tree.map(lambda leaf: leaf[run], estimate)."
         )
-    return np.asarray(estimate.time)
+    return np.asarray(estimate.time) if estimate._dates is None else estimate._dates.index()

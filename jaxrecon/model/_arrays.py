@@ -1,7 +1,8 @@
 """How users' numbers and functions become pytree leaves, and at what precision."""
 
 from collections.abc import Callable
-from numbers import Real
+from datetime import timedelta
+from numbers import Number
 from typing import Any
 
 import equinox as eqx
@@ -9,9 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrecon.model._free import is_free
+from jaxrecon.model._plain import is_missing, plain_numbers
 
 ENABLE_FLOAT64 = 'jax.config.update("jax_enable_x64", True)'
+
+
+class Mark(eqx.Module):
+    """The base of `Free`, which conversions leave as it is."""
+
+    value: eqx.AbstractVar[Any]
+
+
+def is_free(node: object) -> bool:
+    return isinstance(node, Mark)
 
 
 def float64_is_on() -> bool:
@@ -30,22 +41,30 @@ def refuse_lost_precision(field: str) -> None:
 def is_array_like(value: Any) -> bool:
     """Whether `value` stands for one array. A list of numbers does; a tuple is a pytree."""
     if isinstance(value, list):
-        return all(isinstance(item, Real) or is_array_like(item) for item in value)
-    return isinstance(value, Real | range) or hasattr(value, "__array__")
+        return all(is_missing(item) or is_array_like(item) for item in value)
+    return isinstance(value, Number | range | timedelta) or hasattr(value, "__array__")
 
 
 def as_array(value: Any, field: str) -> Any:
-    """One array, keeping an integer or boolean type. Masked entries become NaN."""
-    if isinstance(value, np.ma.MaskedArray):
-        value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
-    elif hasattr(value, "__array__") and not isinstance(value, jax.Array):
-        value = np.asarray(value)
-    if getattr(value, "dtype", None) == np.float64:
-        refuse_lost_precision(field)
+    """One array, keeping an integer or boolean type. Missing entries become NaN."""
+    value = plain_numbers(value, field)
+    check_fits(value, field)
     try:
         return jnp.asarray(value)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise TypeError(f"{field} must be an array of numbers: {error}") from None
+
+
+def check_fits(value: Any, field: str) -> None:
+    """Refuse an array that JAX, with float64 off, would round or wrap."""
+    if not isinstance(value, np.ndarray | jax.Array) or float64_is_on():
+        return
+    if value.dtype == np.float64:
+        refuse_lost_precision(field)
+    if isinstance(value, np.ndarray) and value.dtype.kind in "iu":
+        narrow = value.astype(jax.dtypes.canonicalize_dtype(value.dtype))
+        if not np.array_equal(narrow, value):
+            raise ValueError(f"{field} has integers beyond 32 bits. Add the line {ENABLE_FLOAT64}")
 
 
 def as_floats(value: Any, field: str) -> Any:

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jaxrecon.model._arrays import Mark, as_floats, is_free
 from jaxrecon.model._within import Within, prior_of_each
 
 
-class Free(eqx.Module):
+class Free(Mark):
     """A value to be tuned. Everywhere else it stands for the value that it holds.
 
     Args:
@@ -64,10 +65,6 @@ class Free(eqx.Module):
         self._priors = prior_of_each(prior, self.value)
 
 
-def is_free(node: object) -> bool:
-    return isinstance(node, Free)
-
-
 def resolve(tree: PyTree) -> PyTree:
     """Replace each `Free` in a pytree by its value."""
     return jax.tree.map(lambda node: node.value if is_free(node) else node, tree, is_leaf=is_free)
@@ -82,7 +79,5 @@ def _as_arrays(value: Any) -> PyTree:
     if is_listed and any(isinstance(item, eqx.Module) for item in value):
         return value
     if is_listed or isinstance(value, Real | np.ndarray | jax.Array):
-        from jaxrecon.model._arrays import as_floats  # which itself needs `is_free`
-
         return as_floats(value, "Free value")
     return value

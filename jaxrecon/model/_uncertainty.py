@@ -81,9 +81,7 @@ def prior_covariance(prior: Gaussian, layout: Layout, dtype: Any) -> Covariance:
     return spread.embed(layout.size)
 
 
-def bind_noise(
-    noise: Noise, layout: Layout, field: str, dtype: Any
-) -> Callable[[Any, At], Spread]:
+def bind_noise(noise: Noise, layout: Layout, field: str, dtype: Any) -> Callable[[Any, At], Spread]:
     """The noise as a function of `(x, at)`. A constant one is factored here, once."""
     form, value = given_form(noise)
     field = f"{field} {form}"
