@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxrecon.cases import *  # noqa: F403
+    from jaxrecon.components import *  # noqa: F403
     from jaxrecon.estimation import *  # noqa: F403
     from jaxrecon.io import InputError as InputError
     from jaxrecon.io import load_result as load_result
@@ -17,8 +18,11 @@ if TYPE_CHECKING:
     from jaxrecon.studies import *  # type: ignore[assignment]  # noqa: F403
 
 _NAMES = {
-    "model": """AdaptiveRK Angle At Continuous Data Discrete Euler Free Gaussian Model Noise
-        Quaternion RK4 Sensor Within""",
+    "model": """AdaptiveRK Angle At Bounded Continuous Data Derived Discrete Euler Free Gaussian
+        Manifold Model Noise Quaternion RK4 Sensor Within""",
+    "components": """Constant ConstantAcceleration ConstantVelocity GaussMarkov Matern32 Process
+        RandomWalk ScaleFactor compose_rotations inverse_rotation quaternion_from_rotation_vector
+        rotate rotation_vector_between strapdown_step""",
     "estimation": """AdaptProcessNoise AdaptSensorNoise Cause Cubature EKF Estimate EstimationError
         FilterState Gate HoldCovariance Huber Innovations Status StudentT Unscented filter init
         smooth step without_readings""",

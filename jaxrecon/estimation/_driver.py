@@ -1,6 +1,7 @@
 """`filter` and `smooth`."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -30,6 +31,7 @@ from jaxrecon.model._arrays import as_float_tree, check_precision, working_dtype
 from jaxrecon.model._at import rows
 from jaxrecon.model._data import check_shapes
 from jaxrecon.model._free import resolve
+from jaxrecon.model._joint import Joint
 from jaxrecon.model._model import require_count
 from jaxrecon.model._system import System
 
@@ -82,14 +84,14 @@ def smooth(
             record about the one before, which is Gauss-Newton on the posterior (Bell 1994).
         tolerance: Stop once a pass moves no estimate by more than this many sigmas. Using up
             `passes` first is then a failure, though the last estimate is kept.
-        guess: A history, shaped like `Estimate.mean`, to linearise the first pass about.
+        guess: An `Estimate`, or a history like its `mean`, to linearise the first pass about.
     """
     passes = require_count(passes, "passes")
     if tolerance is not None:
         if passes == 1 and guess is None:
             raise ValueError("tolerance= compares two passes; set passes= to the most to allow")
         tolerance = setting(tolerance, "tolerance", above=0)
-    parts, guess = Parts(method, adapt, outliers), as_float_tree(guess, "guess")
+    parts, guess = Parts(method, adapt, outliers), _as_guess(guess)
     options = {"method": method, "adapt": adapt, "outliers": outliers}
     options |= {"passes": passes, "tolerance": tolerance, "guess": guess}
     estimate = _estimate(*_require(model, data), parts, passes, tolerance, guess)
@@ -136,13 +138,18 @@ def innovations_by_sensor(system: System, scores: Scores) -> dict[str, Innovatio
 
 
 def own_moments(system: System, moments: Moments) -> dict[str, Any]:
-    """The `mean`, `std` and `cov` of the user's state, without any input errors it carries."""
+    """The `mean`, `std` and `cov` of the user's state, and the `_joint` with any that it adds."""
     layout = system.state
     return {
         "mean": layout.unpack(moments.mean),
         "std": layout.unpack_tangent(moments.std),
         "cov": moments.cov[..., : layout.size, : layout.size],
+        "_joint": None if system.layout is layout else system.joint(moments.mean, moments.cov),
     }
+
+
+def _as_guess(guess: Any) -> Any:
+    return guess._whole if isinstance(guess, Estimate) else as_float_tree(guess, "guess")
 
 
 def _require(model: Any, data: Any) -> tuple[Model, Data]:
@@ -204,6 +211,7 @@ def _estimate(
         passes=count,
         inputs=data.inputs,
         _layout=system.state,
+        _dates=data.dates,
     )
 
 
@@ -211,11 +219,14 @@ def first_reference(system: System, record: Record, guess: Any) -> Reference:
     steps = record.at.t.size
     mean, covariance = system.prior(jax.tree.map(lambda column: column[0], record.at))
     means = jnp.broadcast_to(mean, (steps, mean.size))
-    if guess is not None:
+    cov = jnp.broadcast_to(covariance.matrix, (steps, *covariance.matrix.shape))
+    if isinstance(guess, Joint) and guess.layout == system.layout and len(guess.mean) == steps:
+        means, cov = guess.mean.astype(system.dtype), guess.cov.astype(system.dtype)
+    elif guess is not None:
+        guess = guess.state.unpack(guess.mean) if isinstance(guess, Joint) else guess
         for leaf in jax.tree.leaves(guess):
             if leaf.shape[:1] != (steps,):
                 raise ValueError(f"guess: expected shape ({steps}, ...), given {leaf.shape}")
-        given = jax.vmap(lambda row: system.state.pack(row, "guess", system.dtype))(guess)
-        means = jnp.pad(given, ((0, 0), (0, system.carried)))
-    cov = jnp.broadcast_to(covariance.matrix, (steps, *covariance.matrix.shape))
+        pack = partial(system.state.pack, field="guess", dtype=system.dtype)
+        means = jax.vmap(lambda row: system.whole(pack(row)))(guess)
     return Reference(means, cov, jnp.full(steps, guess is not None))

@@ -1,7 +1,7 @@
 """The result of a filter or a smoother."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from jaxrecon.model import At
 from jaxrecon.model._arrays import as_float_tree, as_function
 from jaxrecon.model._at import rows
 from jaxrecon.model._dates import Dates
+from jaxrecon.model._joint import Derived, Joint
 from jaxrecon.model._layout import Layout
 from jaxrecon.model._motion import value_and_jacobian
 
@@ -45,13 +46,6 @@ class Innovations(eqx.Module):
     @property
     def normalized(self) -> Float[Array, "steps ..."]:
         return self.value / self.std
-
-
-class Derived(NamedTuple):
-    """A function of the state, and its first-order sigma. Both have time first."""
-
-    mean: Any
-    std: Any
 
 
 class Estimate(eqx.Module):
@@ -84,6 +78,7 @@ class Estimate(eqx.Module):
     passes: Int[Array, ""]
     inputs: Any
     _layout: Layout = eqx.field(static=True)
+    _joint: Joint | None = eqx.field(default=None, kw_only=True)  # if the model adds states
     _dates: Dates | None = None
 
     @property
@@ -95,6 +90,24 @@ class Estimate(eqx.Module):
     def dates(self) -> "pd.Index | None":
         """The data's dates or time differences, if it was given any; `time` is then in seconds."""
         return _views.dates(self)
+
+    @property
+    def errors(self) -> dict[str, Derived]:
+        """The `mean` and `std` of the model's components, each as its whole value.
+
+        The keys are a sensor's or a process's name, or `"input."` or `"force."` and a leaf's.
+        """
+        return self._joint.errors if self._joint else {}
+
+    @property
+    def _whole(self) -> Joint:
+        if self._joint is not None:
+            return self._joint
+        batch = self.time.shape
+        mean = jnp.concatenate(
+            [leaf.reshape(*batch, -1) for leaf in jax.tree.leaves(self.mean)], -1
+        )
+        return Joint(mean, self.cov, self._layout, self._layout, ())
 
     def derive(self, function: Callable[[Any, At], Any]) -> Derived:
         """Any function of `(x, at)` along the record, with the sigma that the state gives it."""
@@ -124,16 +137,16 @@ class Estimate(eqx.Module):
 def _derive(estimate: Estimate, function: Callable[[Any, At], Any]) -> Derived:
     if estimate.time.ndim > 1:
         return jax.vmap(lambda one: _derive(one, function))(estimate)
-    layout, dtype = estimate._layout, estimate.cov.dtype
+    whole, dtype = estimate._whole, estimate.cov.dtype
+    layout = whole.layout
 
-    def at_row(row: tuple[Any, Array, At]) -> Derived:
-        mean, cov, at = row
-        point = layout.pack(mean, "mean", dtype)
-        value = as_float_tree(function(mean, at), "derive's result")
+    def at_row(row: tuple[Array, Array, At]) -> Derived:
+        point, cov, at = row
+        value = as_float_tree(function(*whole.arguments(point, at)), "derive's result")
         output = Layout.of(value)
 
         def packed(error: Array) -> Array:
-            result = function(layout.unpack(layout.plus(point, error)), at)
+            result = function(*whole.arguments(layout.plus(point, error), at))
             return output.pack(result, "derive's result", dtype)
 
         _, jacobian = value_and_jacobian(packed, output.minus, jnp.zeros(layout.size, dtype))
@@ -141,4 +154,4 @@ def _derive(estimate: Estimate, function: Callable[[Any, At], Any]) -> Derived:
         return Derived(output.unpack(output.pack(value, "derive's result", dtype)), std)
 
     at = rows(estimate.time, estimate.inputs, dtype)
-    return jax.lax.map(at_row, (estimate.mean, estimate.cov, at))
+    return jax.lax.map(at_row, (whole.mean, whole.cov, at))

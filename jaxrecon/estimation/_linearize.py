@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxrecon.estimation._belief import Belief, Point, Prediction
@@ -11,32 +12,34 @@ from jaxrecon.estimation._methods import Method
 from jaxrecon.estimation._status import Cause
 from jaxrecon.kernels import Covariance, matvec
 from jaxrecon.model import At
+from jaxrecon.model._bounded import is_bounded, within_bounds
+from jaxrecon.model._channels import Channels, filled, has_float_inputs
 from jaxrecon.model._motion import Interval, Packed
-from jaxrecon.model._system import Channels, System
+from jaxrecon.model._system import System
 
 
 def predict(system: System, method: Method, belief: Belief, point: Point, at: At) -> Prediction:
-    layout, size, own = system.layout, system.layout.size, system.state.size
+    layout, size = system.layout, system.layout.size
     interval = Interval(belief.at, at.inputs)
-    state = layout.plus(belief.anchor, point.offset)[: system.state.packed_size]
-    mesh = system.motion.mesh(state, belief.covariance.take(range(own)), interval)
+    point = point._replace(
+        offset=within_bounds(layout, belief.anchor, point.offset, belief.covariance)
+    )
+    state = layout.plus(belief.anchor, point.offset)
+    mesh = system.mesh(state, belief.covariance, interval)
 
-    errors = Covariance.zero(0, system.dtype)
-    if system.input_errors:
-        errors = system.input_noise(state, at if system.carried else belief.at)
+    errors = system.fresh_noise(state, belief.at, at)
     linear = method.linearize(
         lambda z: system.transition(layout.plus(belief.anchor, z[:size]), z[size:], interval, mesh),
         layout.minus,
-        jnp.pad(point.offset, (0, system.input_errors)),
+        jnp.pad(point.offset, (0, len(errors.factor))),
         point.spread and Covariance.independent([point.spread, errors]),
     )
     transition, offset = linear.jacobian[:, :size], linear.bias
-    if belief.relinearize_at is not None:
+    if belief.relinearize_at is not None or is_bounded(layout):
         offset = offset + matvec(transition, belief.offset - point.offset)
 
-    noise = system.motion.noise(state, interval, mesh) or Covariance.zero(own, system.dtype)
-    noise = noise.take([*range(own), *[None] * system.carried])
-    if system.input_errors:
+    noise = system.added_noise(state, interval, mesh)
+    if len(errors.factor):
         noise = noise.add(errors.transform(linear.jacobian[:, size:]))
     fault = Fault.first(
         (mesh is not None and jnp.isnan(mesh[-1]), Cause.SOLVER_LIMIT, 0),
@@ -63,25 +66,34 @@ def observe(
 
     def compare(index: int, channels: Channels) -> tuple[Array, Array, Covariance, Array, Fault]:
         seen = observed[channels.span]
-        linear = method.linearize(
-            lambda offset: channels.measure(
-                system.x(packed(offset)), system.at(packed(offset), at)
-            ),
-            channels.minus,
-            *point,
-        )
-        reading = jnp.where(seen, readings[channels.span], linear.value)
+
+        def expected(offset: Array, at: At) -> Array:
+            return system.expected(channels, packed(offset), at)
+
+        # The inputs of a missing channel may be NaN, which a gradient would spread to the others.
+        padded = channels.size > 1 and not channels.rotates and has_float_inputs(at)
+        row = filled(at) if padded else at
+        linear = method.linearize(lambda offset: expected(offset, row), channels.minus, *point)
+        given = channels.unpack(jnp.where(seen, readings[channels.span], 0))
+        reading = given if channels.rotates else jnp.where(seen, given, linear.value)
         shift = linear.bias + matvec(linear.jacobian, prediction.offset - point.offset)
         innovation = jnp.where(seen, channels.minus(reading, linear.value) - shift, 0)
         jacobian = jnp.where(seen[:, None], linear.jacobian, 0)
-        noise = channels.noise(system.x(packed(point.offset)), at).add(linear.residual).mask(seen)
+        noise = system.sensor_noise(channels, packed(point.offset), at, seen)
+        noise = noise.add(linear.residual).mask(seen)
+        checked = [innovation, jacobian]
+        if padded:
+            checked.append(jnp.where(seen, lax.stop_gradient(expected(point.offset, at)), 0))
         fault = Fault.first(
-            (not_finite(innovation, jacobian), Cause.SENSOR_NOT_FINITE, index),
+            (not_finite(*checked), Cause.SENSOR_NOT_FINITE, index),
             (not_finite(noise.factor), Cause.BAD_SENSOR_NOISE, index),
         )
-        return innovation, jacobian, noise, jnp.abs(reading), fault
+        magnitude = jnp.ones_like(innovation) if channels.rotates else jnp.abs(reading)
+        return innovation, jacobian, noise, magnitude, fault
 
     observed = ~jnp.isnan(readings)
+    inside = within_bounds(system.layout, prediction.anchor, point.offset, predicted)
+    point = point._replace(offset=inside)
     none = jnp.zeros((0, system.layout.size), system.dtype)
     compared = [
         only_if(observed[channels.span].any(), jax.tree_util.Partial(compare, index, channels))

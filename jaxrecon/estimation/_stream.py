@@ -43,6 +43,7 @@ class FilterState(eqx.Module):
     _parts: Parts = eqx.field(repr=False)
     _beliefs: tuple[Belief, ...] = eqx.field(repr=False)  # a second solves for consider parameters
     _index: Int[Array, ""] = eqx.field(repr=False)
+    _joint: Any = eqx.field(repr=False)
 
 
 def init(

@@ -1,9 +1,11 @@
 """What users describe: a prior, dynamics, sensors, noise and data."""
 
 from jaxrecon.model._at import At
+from jaxrecon.model._bounded import Bounded
 from jaxrecon.model._data import Data
 from jaxrecon.model._free import Free
-from jaxrecon.model._manifolds import Angle, Quaternion
+from jaxrecon.model._joint import Derived
+from jaxrecon.model._manifolds import Angle, Manifold, Quaternion
 from jaxrecon.model._model import Continuous, Discrete, Model, Sensor
 from jaxrecon.model._solvers import RK4, AdaptiveRK, Euler
 from jaxrecon.model._uncertainty import Gaussian, Noise
@@ -14,12 +16,15 @@ __all__ = [
     "AdaptiveRK",
     "Angle",
     "At",
+    "Bounded",
     "Continuous",
     "Data",
+    "Derived",
     "Discrete",
     "Euler",
     "Free",
     "Gaussian",
+    "Manifold",
     "Model",
     "Noise",
     "Quaternion",

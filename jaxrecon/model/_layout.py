@@ -4,6 +4,7 @@ import difflib
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -12,19 +13,26 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrecon.model._arrays import is_array_like
-from jaxrecon.model._manifolds import Angle, Quaternion
+from jaxrecon.model._manifolds import Angle, Manifold
 
 
 class Leaf(NamedTuple):
     name: str  # the keys that lead to it, joined by dots; empty for a bare array
     shape: tuple[int, ...]
-    kind: type[Angle] | type[Quaternion] | None
+    kind: Manifold | None  # the mark, without its value
     packed: range
     tangent: range
 
     @property
     def tangent_shape(self) -> tuple[int, ...]:
-        return (3,) if self.kind is Quaternion else self.shape
+        return self.kind.error_shape(self.shape) if self.kind else self.shape
+
+    @property
+    def curved(self) -> bool:
+        return self.kind is not None and self.kind.curved
+
+    def marked(self, value: Any) -> Any:
+        return self.kind._holding(value) if self.kind else value
 
 
 @dataclass(frozen=True)
@@ -39,11 +47,11 @@ class Layout:
         found, structure = jax.tree.flatten_with_path(tree, is_leaf=_is_marked)
         leaves, packed, tangent = [], range(0), range(0)
         for path, leaf in found:
-            kind = type(leaf) if _is_marked(leaf) else None
+            kind = _kind_of(leaf)
             shape = jnp.shape(leaf.value if kind else leaf)
-            size = math.prod(shape)
-            packed = range(packed.stop, packed.stop + size)
-            tangent = range(tangent.stop, tangent.stop + (3 if kind is Quaternion else size))
+            packed = range(packed.stop, packed.stop + math.prod(shape))
+            errors = math.prod(kind.error_shape(shape) if kind else shape)
+            tangent = range(tangent.stop, tangent.stop + errors)
             leaves.append(Leaf(path_name(path), shape, kind, packed, tangent))
         return cls(structure, tuple(leaves))
 
@@ -59,7 +67,7 @@ class Layout:
     @property
     def curved(self) -> bool:
         """Whether an error's coordinates depend on the point that they are taken from."""
-        return any(leaf.kind is Quaternion for leaf in self.leaves)
+        return any(leaf.curved for leaf in self.leaves)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -118,8 +126,11 @@ class Layout:
         self, point: Float[Array, " packed"], step: Float[Array, " n"]
     ) -> Float[Array, " packed"]:
         pieces = [
-            (kind.plus if kind else jnp.add)(_cut(point, packed), _cut(step, tangent))
-            for kind, packed, tangent in self._runs()
+            (run.kind.plus if run.kind else jnp.add)(
+                _cut(point, run.packed).reshape(run.shape),
+                _cut(step, run.tangent).reshape(run.tangent_shape),
+            ).ravel()
+            for run in self._runs()
         ]
         return jnp.concatenate(pieces)
 
@@ -127,29 +138,40 @@ class Layout:
         self, point: Float[Array, " packed"], origin: Float[Array, " packed"]
     ) -> Float[Array, " n"]:
         pieces = [
-            (kind.minus if kind else jnp.subtract)(_cut(point, packed), _cut(origin, packed))
-            for kind, packed, _ in self._runs()
+            (run.kind.minus if run.kind else jnp.subtract)(
+                *(_cut(each, run.packed).reshape(run.shape) for each in (point, origin))
+            ).ravel()
+            for run in self._runs()
         ]
         return jnp.concatenate(pieces)
 
     def magnitudes(self, packed: Float[Array, "*batch packed"]) -> Float[Array, "*batch n"]:
         """The size of the number behind each error: what its rounding is relative to."""
-        pieces = [
-            jnp.ones((*packed.shape[:-1], 3), packed.dtype)
-            if kind is Quaternion
-            else _cut(packed, span)
-            for kind, span, _ in self._runs()
-        ]
-        return jnp.abs(jnp.concatenate(pieces, axis=-1))
 
-    def _runs(self) -> Iterator[tuple[Any, range, range]]:
-        """Neighbouring leaves of one kind, merged so that they cost one operation."""
-        first = self.leaves[0]
-        for leaf, following in zip(self.leaves, (*self.leaves[1:], None), strict=True):
-            if following is None or following.kind is not leaf.kind or leaf.kind is Quaternion:
-                packed = range(first.packed.start, leaf.packed.stop)
-                yield leaf.kind, packed, range(first.tangent.start, leaf.tangent.stop)
-                first = following or leaf
+        def of_run(run: Leaf) -> Array:
+            values = _cut(packed, run.packed)
+            if not run.curved and len(run.tangent) == len(run.packed):
+                return jnp.abs(values)
+            length = jnp.linalg.norm(values, axis=-1, keepdims=True)
+            return jnp.broadcast_to(length, (*packed.shape[:-1], len(run.tangent)))
+
+        return jnp.concatenate([of_run(run) for run in self._runs()], axis=-1)
+
+    def mark(self, tree: Any) -> Any:
+        """A value of the state, with its angles, quaternions and the like marked as in a prior."""
+        pairs = zip(self.leaves, self._flatten(tree, "The state"), strict=True)
+        return self.structure.unflatten(leaf.marked(value) for leaf, value in pairs)
+
+    def _runs(self) -> Iterator[Leaf]:
+        """The leaves, with neighbours that work entry by entry merged into one operation."""
+        for kind, group in groupby(self.leaves, lambda leaf: type(leaf.kind)):
+            leaves = [leaf for leaf in group if leaf.packed]
+            if kind not in (type(None), Angle):
+                yield from leaves
+            elif leaves:
+                packed = range(leaves[0].packed.start, leaves[-1].packed.stop)
+                tangent = range(leaves[0].tangent.start, leaves[-1].tangent.stop)
+                yield Leaf("", (len(packed),), leaves[0].kind, packed, tangent)
 
     def _flatten(self, tree: Any, field: str) -> list[Any]:
         try:
@@ -199,7 +221,18 @@ def _describe(names: Sequence[str]) -> str:
 
 
 def _is_marked(node: Any) -> bool:
-    return isinstance(node, Angle | Quaternion)
+    return isinstance(node, Manifold)
+
+
+def _kind_of(leaf: Any) -> Manifold | None:
+    if not _is_marked(leaf):
+        return None
+    kind = leaf._holding(None)
+    if jax.tree.leaves(kind):
+        raise TypeError(
+            f"{type(leaf).__name__}'s fields, other than value, must be eqx.field(static=True)"
+        )
+    return kind
 
 
 def _cut(array: Array, span: range) -> Array:

@@ -28,10 +28,12 @@ Mesh = Float[Array, " points"] | None
 
 
 class Interval(NamedTuple):
-    """One step of the record: its first row, and the inputs of its last."""
+    """One step of the record: its first row, and what changes by its end."""
 
     at: At
     next_inputs: Any
+    next_processes: Any = None
+    forces: tuple[Float[Array, " n"], Float[Array, " n"]] | None = None  # at its two ends
 
     def within(self, fraction: Any, interpolate: bool) -> At:
         def blend(start: Array, end: Array) -> Array:
@@ -42,7 +44,11 @@ class Interval(NamedTuple):
         inputs = self.at.inputs
         if interpolate:
             inputs = jax.tree.map(blend, inputs, self.next_inputs)
-        return self.at._replace(t=self.at.t + fraction * self.at.dt, inputs=inputs)
+        processes = self.at.processes
+        if self.next_processes is not None:
+            processes = jax.tree.map(blend, processes, self.next_processes)
+        time = self.at.t + fraction * self.at.dt
+        return self.at._replace(t=time, inputs=inputs, processes=processes)
 
 
 class Stepping:
@@ -61,12 +67,35 @@ class Stepping:
 
     def advance(self, state: Packed, interval: Interval, mesh: Mesh) -> Packed:
         moved = self.dynamics.step(self.layout.unpack(state), interval.at)
-        return self.layout.pack(moved, "dynamics step", self.dtype)
+        packed = self.layout.pack(moved, "dynamics step", self.dtype)
+        return packed if interval.forces is None else self.layout.plus(packed, interval.forces[0])
 
     def noise(self, state: Packed, interval: Interval, mesh: Mesh) -> Covariance | None:
+        return self.direct_noise(state, interval.at)
+
+    def direct_noise(self, state: Packed, at: At) -> Covariance | None:
+        """What one step's noise adds to the leaves that it enters by."""
         if self._noise is None:
             return None
-        return self._noise(self.layout.unpack(state), interval.at).embed(self.layout.size)
+        return self._noise(self.layout.unpack(state), at).embed(self.layout.size)
+
+    def change(self, state: Packed, interval: Interval) -> Float[Array, " n"]:
+        """The state's rate of change, for each whole step."""
+        first, bend = self._differences(state, interval)
+        return first - bend / 2
+
+    def extrapolate(
+        self, state: Packed, interval: Interval, steps: Float[Array, " k"]
+    ) -> Float[Array, "k n"]:
+        """The state's change over any numbers of steps, along the parabola of the next two."""
+        first, bend = self._differences(state, interval)
+        return steps[:, None] * (first + (steps[:, None] - 1) / 2 * bend)
+
+    def _differences(self, state: Packed, interval: Interval) -> tuple[Array, Array]:
+        once = self.advance(state, interval, None)
+        twice = self.advance(once, interval._replace(at=interval.within(1, False)), None)
+        first = self.layout.minus(once, state)
+        return first, self.layout.minus(twice, once) - first
 
 
 class Flowing:
@@ -128,10 +157,31 @@ class Flowing:
         nothing = jnp.zeros((self.layout.size,) * 2, self.dtype)
         return self._over(mesh, gather, (state, Covariance(nothing, nothing)))[1]
 
+    def direct_noise(self, state: Packed, at: At) -> Covariance | None:
+        if self._density is None:
+            return None
+        return self._density(self.layout.unpack(state), at).embed(self.layout.size).scale(at.dt)
+
+    def change(self, state: Packed, interval: Interval) -> Float[Array, " n"]:
+        slope = self._slope(state, interval, jnp.zeros((), self.dtype))
+        return jax.jvp(lambda moved: self.layout.minus(moved, state), (state,), (slope,))[1]
+
+    def extrapolate(
+        self, state: Packed, interval: Interval, steps: Float[Array, " k"]
+    ) -> Float[Array, "k n"]:
+        def change_over(length: Array) -> Array:
+            return self.layout.minus(self._substep(state, interval, 0.0, length), state)
+
+        return jax.vmap(change_over)(steps)
+
     def _untraced_slope(self, state: Packed, interval: Interval, fraction: Array) -> Packed:
         at = interval.within(fraction, self.interpolates)
         rate = self.dynamics.rate(self.layout.unpack(state), at)
-        return self.layout.pack(rate, "dynamics rate", self.dtype) * at.dt
+        packed = self.layout.pack(rate, "dynamics rate", self.dtype)
+        if interval.forces is not None:
+            start, end = interval.forces
+            packed = packed + self._lift(state, start + fraction * (end - start))
+        return packed * at.dt
 
     def _over(self, mesh: Mesh, substep: Callable, carried: Any) -> Any:
         if mesh is None:

@@ -1,20 +1,16 @@
 """A model or a record in a few readable lines."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
 from jaxrecon.model._free import is_free
-from jaxrecon.model._layout import path_name
-from jaxrecon.model._manifolds import Angle, Quaternion
+from jaxrecon.model._manifolds import Manifold
+from jaxrecon.model._process import Process, ScaleFactor
 from jaxrecon.model._uncertainty import given_form
-
-if TYPE_CHECKING:
-    from jaxrecon.model._data import Data
-    from jaxrecon.model._model import Model
 
 
 def numbers(values: Any, digits: int = 6) -> str:
@@ -35,7 +31,7 @@ def attributes(unit: str | None) -> dict[str, str]:
     return {"units": unit} if unit else {}
 
 
-def describe_model(model: "Model") -> str:
+def describe_model(model: Any) -> str:
     dynamics = model.dynamics
     lines = ["Model", f"  prior mean: {_text(model.prior.mean)}", f"  prior {_spread(model.prior)}"]
     if dynamics is None:
@@ -45,29 +41,20 @@ def describe_model(model: "Model") -> str:
         solver = f" by {type(dynamics.solver).__name__}" if hasattr(dynamics, "solver") else ""
         noise = f"noise {_spread(dynamics.noise)}" if dynamics.noise else "no noise"
         lines.append(f"  dynamics: {type(dynamics).__name__} {_text(function)}{solver}, {noise}")
+        lines += _given("    force", dynamics.force)
     for name, sensor in model.sensors.items():
         lines.append(f"  sensor {name!r}: {_text(sensor.measure)}, noise {_spread(sensor.noise)}")
+        lines += _given("    error", sensor.error) + _given("    delay", sensor.delay)
     if model.input_noise:
         lines.append(f"  input noise {_spread(model.input_noise)}")
+    lines += _given("  input error", model.input_error) + _given("  processes", model.processes)
     if model.consider:
         lines.append(f"  consider: {', '.join(map(str, model.consider))}")
     return "\n".join(lines)
 
 
-def describe_data(data: "Data") -> str:
-    if not all(_is_concrete(leaf) for leaf in jax.tree.leaves(data)) or data.time.ndim != 1:
-        return eqx.tree_pformat(data)
-    lines = [f"Data of {data.time.size} steps, t = {data.time[0]:.12g} to {data.time[-1]:.12g}"]
-    for name, values in data.readings.items():
-        missing = np.count_nonzero(np.isnan(values))
-        lines.append(f"  readings {name!r}: shape {values.shape}, {missing} missing")
-    for path, values in jax.tree.leaves_with_path(data.inputs):
-        lines.append(f"  input {path_name(path)!r}: shape {values.shape}")
-    return "\n".join(lines)
-
-
-def _is_concrete(leaf: Any) -> bool:
-    return eqx.is_array(leaf) and not isinstance(leaf, jax.core.Tracer)
+def _given(label: str, value: Any) -> list[str]:
+    return [] if value is None else [f"{label}: {_text(value)}"]
 
 
 def _spread(owner: Any) -> str:
@@ -76,8 +63,14 @@ def _spread(owner: Any) -> str:
 
 
 def _text(value: Any) -> str:
-    if is_free(value) or isinstance(value, Angle | Quaternion):
+    if is_free(value) or isinstance(value, Manifold):
         return f"{type(value).__name__}({_text(value.value)})"
+    if isinstance(value, ScaleFactor):
+        return f"ScaleFactor({_text(value.process)})"
+    if isinstance(value, Process):
+        shown = [name for name in ("std", "time") if hasattr(value, name)]
+        settings = [f"{name}={_text(getattr(value, name))}" for name in shown]
+        return f"{type(value).__name__}({', '.join(settings + ['considered'] * value.consider)})"
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{name}: {_text(entry)}" for name, entry in value.items()) + "}"
     if isinstance(value, tuple | list):

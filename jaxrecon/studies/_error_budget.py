@@ -133,9 +133,8 @@ def _variances(
 
     def of_source(source: Source) -> Array:
         alone = System(only(source, system, first), first, _first(data.readings), system.dtype)
-        prior = alone.prior(first)[1].mask(
-            jnp.pad(source.prior, (0, system.carried), constant_values=True)
-        )
+        alone.components.sounding = source.components
+        _, prior = alone.prior(first, source.prior)
         errors, noises = _forward(alone, source, prior, steps)
         if smoothing:
             return _backward(system, steps, errors, noises)
@@ -166,10 +165,12 @@ def _packed_output(
 ) -> tuple[Layout, Callable[[Array, At], Array]]:
     if output is None:
         return system.state, lambda packed, at: packed[: system.state.packed_size]
-    layout = Layout.of(as_float_tree(output(system.x(system.start), at), "output"))
-    return layout, lambda packed, at: layout.pack(
-        output(system.x(packed), at), "output", system.dtype
-    )
+
+    def value(packed: Array, at: At) -> Any:
+        return output(system.x(packed), system.row(packed, at))
+
+    layout = Layout.of(as_float_tree(value(system.whole(system.start), at), "output"))
+    return layout, lambda packed, at: layout.pack(value(packed, at), "output", system.dtype)
 
 
 def _freeze(
@@ -183,8 +184,7 @@ def _freeze(
 ) -> _Step:
     """Run the filter's steps once more, and keep their gains and Jacobians."""
     parts = Parts(parts.method, (*parts.adapt, _SensorNoiseSeen()), parts.outliers)
-    final, size = first_reference(system, record, estimate.mean), system.state.size
-    final = final._replace(cov=final.cov.at[:, :size, :size].set(estimate.cov))
+    final = first_reference(system, record, estimate._whole)
     if parts.outliers and system.sensors:
         weights = {name: sensor.weight for name, sensor in estimate.innovations.items()}
         final = final._replace(barred=jax.vmap(system.pack_readings)(weights) == 0)

@@ -21,12 +21,14 @@ from jaxrecon.kernels import (
 from jaxrecon.model import At, Data, Model
 from jaxrecon.model._arrays import check_precision, working_dtype
 from jaxrecon.model._at import rows
+from jaxrecon.model._components import with_processes
 from jaxrecon.model._data import check_shapes
 from jaxrecon.model._free import resolve
 from jaxrecon.model._layout import Layout
+from jaxrecon.model._manifolds import Manifold
 from jaxrecon.model._motion import Interval
+from jaxrecon.model._slots import recorded_inputs
 from jaxrecon.model._system import System
-from jaxrecon.model._uncertainty import prior_covariance
 from jaxrecon.studies._minimize import is_traced
 
 
@@ -44,7 +46,7 @@ def simulate(model: Model, data: Data | ArrayLike, key: PRNGKeyArray | int) -> S
         model: The truth. Consider parameters are drawn like any other state.
         data: The times; or a `Data` whose times, inputs and missing readings are kept. A sensor
             with no readings in it reads at every step. Its inputs are the true ones, and those
-            that come back carry the model's `input_noise`.
+            that come back carry the model's `input_noise` and `input_error`.
         key: A JAX random key, or a seed.
     """
     template = as_template(data)
@@ -68,63 +70,75 @@ def _simulate(model: Model, template: Data, key: PRNGKeyArray) -> Simulation:
     dtype = working_dtype(model, template.readings, template.inputs)
     ats = rows(template.time, template.inputs, dtype)
     first = jax.tree.map(lambda column: column[0], ats)
-    system = System(model, first, _first_readings(model, template, first, dtype), dtype)
+    readings = _first_readings(model, template, first, dtype)
+    system = System(model, first, readings, dtype, exact_inputs=True)
     prior_key, process_key, sensor_key, input_key = jax.random.split(key, 4)
     steps = len(template.time)
 
-    def normals(key: PRNGKeyArray, noise: Callable[[], Covariance | None]) -> Array:
+    def normals(key: PRNGKeyArray, noise: Callable[[], Covariance]) -> Array:
         """A row of unit normals for each step: one call is much faster than one at each step."""
-        shape = jax.eval_shape(noise)
-        width = shape.factor.shape[1] if shape else 0
+        width = jax.eval_shape(noise).factor.shape[1]
         # XLA vectorises along the last axis only, so a flat draw is three times as fast.
         flat = computed_once(jax.random.normal(key, (steps * width,), dtype))
         return flat.reshape(steps, width)
 
-    prior = prior_covariance(model.prior, system.state, dtype)
+    mean, prior = system.prior(first)
     kick = _draw(prior, jax.random.normal(prior_key, prior.factor.shape[1:], dtype))
-    start = system.state.plus(system.start, kick)
+    start, certain = system.layout.plus(mean, kick), Covariance.zero(system.layout.size, dtype)
 
-    def move(state: Array, interval: Interval) -> tuple[Array, Covariance | None]:
-        mesh = system.motion.mesh(state, Covariance.zero(system.state.size, dtype), interval)
-        return system.motion.advance(state, interval, mesh), system.motion.noise(
-            state, interval, mesh
-        )
+    def move(state: Array, interval: Interval, added: Array, driving: Array) -> Array:
+        mesh = system.mesh(state, certain, interval)
+        fresh = _draw(system.fresh_noise(state, interval.at, interval.at), driving)
+        kick = _draw(system.added_noise(state, interval, mesh), added)
+        return system.layout.plus(system.transition(state, fresh, interval, mesh), kick)
 
-    def step(state: Array, row: tuple[Interval, Array]) -> tuple[Array, Array]:
-        replay, _ = inline_products(lambda: move(state, row[0]))
-        moved, noise = replay()
-        kick = jnp.zeros(system.state.size, dtype) if noise is None else _draw(noise, row[1])
-        return system.state.plus(moved, kick), state
+    def step(state: Array, row: tuple[Interval, Array, Array]) -> tuple[Array, Array]:
+        replay, _ = inline_products(lambda: move(state, *row))
+        return replay(), state
 
     following = jax.tree.map(lambda c: jnp.concatenate([c[1:], c[-1:]]), template.inputs)
-    kicks = normals(process_key, lambda: move(start, Interval(first, first.inputs))[1])
-    _, states = as_one_kernel(lambda: jax.lax.scan(step, start, (Interval(ats, following), kicks)))
+    trial = Interval(first, first.inputs)
+    kicks = (
+        normals(
+            process_key,
+            lambda: system.added_noise(start, trial, system.mesh(start, certain, trial)),
+        ),
+        normals(
+            jax.random.fold_in(process_key, 1), lambda: system.fresh_noise(start, first, first)
+        ),
+    )
+    _, states = as_one_kernel(lambda: jax.lax.scan(step, start, (Interval(ats, following), *kicks)))
 
     readings = {}
     for index, sensor in enumerate(system.sensors):
 
         def read(state: Array, at: At, unit: Array, sensor: Any = sensor) -> Array:
-            x = system.x(state)
-            noisy = sensor.measure(x, at) + _draw(sensor.noise(x, at), unit)
-            return sensor.minus(noisy, jnp.zeros_like(noisy)).reshape(sensor.shape)
+            error = _draw(system.sensor_noise(sensor, state, at), unit)
+            noisy = sensor.plus(system.expected(sensor, state, at), error)
+            if not sensor.rotates:
+                noisy = sensor.minus(noisy, jnp.zeros_like(noisy))  # wraps an angle
+            return noisy.reshape(sensor.reading_shape)
 
         units = normals(
             jax.random.fold_in(sensor_key, index),
-            lambda sensor=sensor: sensor.noise(system.x(start), first),  # type: ignore[misc]
+            lambda sensor=sensor: system.sensor_noise(sensor, start, first),  # type: ignore[misc]
         )
         readings[sensor.name] = jax.vmap(read)(states, ats, units)
         if sensor.name in template.readings:
             missing = jnp.isnan(template.readings[sensor.name])
             readings[sensor.name] = jnp.where(missing, jnp.nan, readings[sensor.name])
 
-    def record(state: Array, at: At, unit: Array) -> PyTree:
-        return system.perturb(at.inputs, _draw(system.input_noise(state, at), unit))
+    def record(state: Array, at: At, unit: Array | None) -> PyTree:
+        inputs = recorded_inputs(system.slots, system.component_states(state), at.inputs)
+        if unit is None:
+            return inputs
+        return system.perturb(inputs, _draw(system.input_noise(state, at), unit))
 
-    inputs = template.inputs
-    if system.input_errors:
-        units = normals(input_key, lambda: system.input_noise(start, first))
-        inputs = jax.vmap(record)(states, ats, units)
-    return Simulation(Data(template.time, readings, inputs), system.state.unpack(states))
+    white = (
+        normals(input_key, lambda: system.input_noise(start, first)) if model.input_noise else None
+    )
+    data = template.replace(readings=readings, inputs=jax.vmap(record)(states, ats, white))
+    return Simulation(data, system.state.unpack(states[:, : system.state.packed_size]))
 
 
 def _draw(covariance: Covariance, unit: Float[Array, " r"]) -> Float[Array, " n"]:
@@ -142,10 +156,11 @@ def _first_readings(model: Model, template: Data, at: At, dtype: Any) -> dict[st
     layout = Layout.of(model.prior.mean)
     x = layout.unpack(layout.pack(model.prior.mean, "prior mean", dtype))
     given = {name: column[0] for name, column in template.readings.items()}
+    at = with_processes(model, x, at, dtype)
+    expected = {name: s.measure(x, at) for name, s in model.sensors.items() if name not in given}
     return given | {
-        name: jnp.asarray(sensor.measure(x, at))
-        for name, sensor in model.sensors.items()
-        if name not in given
+        name: jnp.asarray(value.value if isinstance(value, Manifold) else value)
+        for name, value in expected.items()
     }
 
 

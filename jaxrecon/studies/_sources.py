@@ -20,20 +20,21 @@ class Source(NamedTuple):
     process: Any
     inputs: Any
     channels: Any
+    components: Any  # a flag for each, which covers its prior and its noise
 
 
 def find_sources(model: Model, system: System, at: At) -> dict[str, Source]:
     """Call while tracing. Wherever `model` holds concrete arrays, their zeros are used."""
     state, inputs = system.state, Layout.of(at.inputs)
     considered = system.considered[: state.size]
-    sizes = state.size, state.size, inputs.size, system.channel_count
+    sizes = state.size, state.size, inputs.size, system.channel_count, len(system.slots)
     sources: dict[str, Source] = {}
 
     def claim(name: str, field: str, rows: Any) -> None:
         source = sources.setdefault(name, Source(*(np.zeros(size, bool) for size in sizes)))
         getattr(source, field)[rows] = True
 
-    x = system.x(system.start)
+    x, at = system.x(system.start), system.row(system.whole(system.start), at)
     for field, spread in {"prior": model.prior, "process": process_noise(model)}.items():
         for name, rows in _independent(spread, state, considered, x, at):
             claim(_label("consider" if considered[rows].all() else field, name), field, rows)
@@ -41,6 +42,9 @@ def find_sources(model: Model, system: System, at: At) -> dict[str, Source]:
         claim(_label("input", name), "inputs", rows)
     for sensor in system.sensors:
         claim(_label("sensor", sensor.name), "channels", sensor.span)
+    for index, slot in enumerate(system.slots):
+        considered = system.components.considered[slot.span].all()
+        claim(_label("consider" if considered else "error", slot.name), "components", index)
     return sources
 
 
