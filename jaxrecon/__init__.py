@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 _NAMES = {
     "model": """AdaptiveRK Angle At Bounded Continuous Data Derived Discrete Euler Free Gaussian
-        Manifold Model Noise Quaternion RK4 Sensor Within""",
+        Manifold Model Noise Quaternion RK4 Sensor Within as_arrays as_floats linearized resolve""",
     "components": """Constant ConstantAcceleration ConstantVelocity GaussMarkov Matern32 Process
         RandomWalk ScaleFactor compose_rotations inverse_rotation quaternion_from_rotation_vector
         rotate rotation_vector_between strapdown_step""",

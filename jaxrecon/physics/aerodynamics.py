@@ -9,10 +9,10 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxrecon.physics.planets import Scalar
+from jaxrecon.physics.tables import GriddedTable
 
 __all__ = ["CoefficientTable", "Flow", "SphereCone"]
 
@@ -59,13 +59,10 @@ class CoefficientTable(eqx.Module):
     def __call__(self, flow: Flow) -> Float[Array, ""]:
         if not self.axes:
             return jnp.asarray(self.values)
-        indices = []
-        for axis, grid in zip(self.axes, self.grids, strict=True):
-            point = getattr(flow, axis)
-            if axis == "knudsen":
-                point, grid = jnp.log(point), jnp.log(grid)
-            indices.append(jnp.interp(point, grid, jnp.arange(jnp.size(grid), dtype=float)))
-        return map_coordinates(jnp.asarray(self.values), indices, order=1, mode="nearest")
+        scales = [jnp.log if axis == "knudsen" else jnp.asarray for axis in self.axes]
+        grids = [scale(grid) for scale, grid in zip(scales, self.grids, strict=True)]
+        point = [scale(getattr(flow, axis)) for scale, axis in zip(scales, self.axes, strict=True)]
+        return jnp.vectorize(GriddedTable(grids, self.values).__call__)(*point)
 
     def errors(self, flow: Flow) -> Float[Array, " 1"]:
         return jnp.array([self.uncertainty])

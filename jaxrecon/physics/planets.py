@@ -11,6 +11,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxrecon.physics.tables import GriddedTable
+
 __all__ = [
     "EARTH",
     "JUPITER",
@@ -37,7 +39,7 @@ class Curve(eqx.Module):
     values: Float[ArrayLike, " n"]
 
     def __call__(self, point: ArrayLike) -> Array:
-        return jnp.interp(point, self.points, self.values)
+        return jnp.vectorize(GriddedTable([self.points], self.values).__call__)(point)
 
 
 def value_at(quantity: Scalar | Curve, point: ArrayLike) -> Array:

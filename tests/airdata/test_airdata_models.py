@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, RegularGridInterpolator
 from scipy.spatial.transform import Rotation
 
 from jaxrecon.model import Data
+from jaxrecon.physics.planets import Curve
+from jaxrecon.physics.tables import GriddedTable
 from jaxrecon.systems.airdata import (
     AeroDatabase,
     Firings,
@@ -23,7 +25,6 @@ from jaxrecon.systems.airdata import (
 from jaxrecon.systems.airdata._database import AERO_PARAMETERS
 from jaxrecon.systems.airdata._faults import _frozen_since
 from jaxrecon.systems.airdata._navigation import to_body
-from jaxrecon.systems.airdata._spline import Spline
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -48,7 +49,7 @@ def test_spline_is_scipys_along_each_axis_and_constant_beyond():
     rng = np.random.default_rng(0)
     x, y = np.sort(rng.uniform(0, 5, 7)), np.array([-1.0, 0.5, 2.0])
     values = rng.normal(size=(7, 3, 2))
-    spline = Spline([x[::-1], y], values[::-1])
+    spline = GriddedTable([x[::-1], y], values[::-1], degree=3)
     for point in [(x[0], 0.1), (2.2, -0.7), (x[3], 2.0), (4.0, 1.0), (9.0, -4.0)]:
         inside = np.clip(point, [x[0], y[0]], [x[-1], y[-1]])
         expected = CubicSpline(y, CubicSpline(x, values)(inside[0]))(inside[1])
@@ -262,8 +263,29 @@ def test_a_frozen_port_is_told_from_a_coarsely_rounded_one():
     np.testing.assert_array_equal(since, [np.nan, np.nan, 60, np.nan])
 
 
-def test_the_blend_between_regimes_says_nothing_of_mach_number(database):
-    def coefficients(mach):
-        return database(direction(-14, 6), mach, np.zeros(3), np.linspace(-1, 1, 20), np.ones(6))
+def test_the_derivative_by_mach_is_that_of_the_values_unless_the_blend_is_held(database):
+    def coefficients(mach, **held):
+        errors = np.linspace(-1, 1, 20), np.ones(6)
+        return database(direction(-14, 6), mach, np.zeros(3), *errors, **held)
 
-    np.testing.assert_allclose(jax.jit(jax.jacfwd(coefficients))(7.0), 0, atol=1e-12)
+    slope = (coefficients(7.5 + 1e-5) - coefficients(7.5 - 1e-5)) / 2e-5
+    assert abs(slope[0]) > 0.01
+    np.testing.assert_allclose(jax.jacfwd(coefficients)(7.5), slope, atol=1e-9)
+    np.testing.assert_allclose(jax.jacfwd(coefficients)(7.5, blend_mach=7.5), 0, atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [2, 9, 200])
+def test_a_linear_table_is_scipys_and_constant_beyond(size):
+    rng = np.random.default_rng(size)
+    grids, values = [np.sort(rng.normal(size=n)) for n in (size, 3)], rng.normal(size=(size, 3, 2))
+    points = np.vstack([2 * rng.normal(size=(40, 2)), [grid[1] for grid in grids]])
+    inside = np.clip(points, *np.transpose([grid[[0, -1]] for grid in grids]))
+    found = jax.jit(jax.vmap(GriddedTable(grids, values).__call__))(*points.T)
+    np.testing.assert_allclose(found, RegularGridInterpolator(grids, values)(inside), atol=1e-12)
+
+
+def test_a_curve_may_have_one_point_or_a_step():
+    at = np.array([-1.0, 0.5, 1.5, 3.0])
+    np.testing.assert_array_equal(Curve(np.zeros(1), np.array([7]))(at), 7)
+    stepped = Curve(np.array([0, 1, 1, 2, 2]), np.array([0, 2, 5, 5, 9]))
+    np.testing.assert_array_equal(stepped(at), [0, 1, 5, 9])

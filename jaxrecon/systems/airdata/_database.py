@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxrecon.model import as_floats
 from jaxrecon.physics.aerodynamics import Flow, SphereCone, stagnation_coefficient
 from jaxrecon.physics.planets import Scalar
-from jaxrecon.systems.airdata._spline import Spline, check_grid, check_values
+from jaxrecon.physics.tables import GriddedTable
 
 # Karlgaard's Table 1, at three sigma: (hypersonic, supersonic). His C_A, C_Y, C_N, C_l, C_m and
 # C_n are axial, side, normal, roll, pitch and yaw.
@@ -91,7 +92,7 @@ class AeroDatabase(eqx.Module):
         force_scatter, moment_scatter: the sigma of a coefficient's error that is new at each step.
     """
 
-    spline: Spline
+    spline: GriddedTable
     sigmas: Float[Array, " terms"]
     residual: Scalar
     force_scatter: Scalar
@@ -120,7 +121,7 @@ class AeroDatabase(eqx.Module):
         sigmas = {**AERO_UNCERTAINTY, **(uncertainty or {})}
         if unknown := set(sigmas) - set(_TERMS):
             raise ValueError(f"unknown error terms {sorted(unknown)}; they are {sorted(_TERMS)}")
-        self.spline = Spline([1 / mach, alpha], values)
+        self.spline = GriddedTable([1 / mach, alpha], values, degree=3)
         self.sigmas = jnp.array([sigmas[name] for name in _TERMS])
         self.residual = residual
         self.force_scatter, self.moment_scatter = force_scatter, moment_scatter
@@ -172,6 +173,8 @@ class AeroDatabase(eqx.Module):
         centre_of_mass: Float[Array, "3"],
         parameters: Float[Array, " terms"] | None = None,
         residuals: Float[Array, "6"] | None = None,
+        *,
+        blend_mach: Scalar | None = None,
     ) -> Float[Array, "6"]:
         """The force, then the moment about the centre of mass, as coefficients in body axes.
 
@@ -180,6 +183,7 @@ class AeroDatabase(eqx.Module):
             centre_of_mass: from the table's reference point, in diameters.
             parameters: Table 2's errors and then the other six, each 1 at three sigma.
             residuals: each coefficient's residual error, in sigmas.
+            blend_mach: where the two regimes' errors are blended; by default, at `mach`.
         """
         forward, right, down = direction
         # The floor, a microradian, keeps derivatives finite in head-on flight.
@@ -190,12 +194,11 @@ class AeroDatabase(eqx.Module):
         nominal = jnp.concatenate([force, moment - jnp.cross(centre_of_mass, force)])
         if parameters is None or residuals is None:
             return nominal
-        # The blend's shape is a convention. The filter must not read Mach number from its slope,
-        # and the residual errors are larger where it acts.
-        part = (jax.lax.stop_gradient(mach) - _SUPERSONIC_MACH) / (
-            _HYPERSONIC_MACH - _SUPERSONIC_MACH
+        blend_mach = mach if blend_mach is None else blend_mach
+        part = jnp.clip(
+            (blend_mach - _SUPERSONIC_MACH) / (_HYPERSONIC_MACH - _SUPERSONIC_MACH), 0, 1
         )
-        part = jnp.clip(part, 0, 1)
+        # The blend's shape is a convention, so the residual errors are larger where it acts.
         adder, multiplier = _blended(3 * self.sigmas * parameters, part)
         adder_std, multiplier_std = _blended(self.sigmas, part)
         residual = self.residual * (1 + 4 * part * (1 - part) * (_BLEND_PENALTY - 1))
@@ -222,3 +225,21 @@ def _mirrored(alpha: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nda
         )
     halves = [values[:, :0:-1] * [1, -1, -1], values[:, :1] * [1, 0, 0], values[:, 1:]]
     return np.concatenate([-alpha[:0:-1], alpha]), np.concatenate(halves, axis=1)
+
+
+def check_grid(name: str, grid: ArrayLike) -> np.ndarray:
+    """The points of a table's axis, which must rise."""
+    points = np.asarray(grid, float)
+    if points.ndim != 1 or points.size < 2 or not np.all(np.diff(points) > 0):
+        raise ValueError(f"{name} must be two or more rising values, not {points}")
+    return points
+
+
+def check_values(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    """A table's values, which must fill its grid."""
+    table = np.asarray(as_floats(np.asarray(values, float), "A table"))
+    if table.shape != shape:
+        raise ValueError(f"{name} must have the grid's shape, {shape}, not {table.shape}")
+    if not np.isfinite(table).all():
+        raise ValueError(f"{name} has {np.sum(~np.isfinite(table))} missing values")
+    return table

@@ -7,7 +7,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrecon.physics.aerodynamics import stagnation_coefficient
 from jaxrecon.physics.planets import Scalar
-from jaxrecon.systems.airdata._spline import Spline, check_grid, check_values
+from jaxrecon.physics.tables import GriddedTable
+from jaxrecon.systems.airdata._database import check_grid, check_values
 
 PerPort = Float[ArrayLike, "*#ports"]
 DRIFT_TIME = 200.0  # s; Karlgaard states each random walk by its size after this long
@@ -49,7 +50,7 @@ class PressureTable(eqx.Module):
         uncertainty: the relative sigma of each coefficient.
     """
 
-    spline: Spline
+    spline: GriddedTable
     uncertainty: Scalar
 
     def __init__(
@@ -65,7 +66,7 @@ class PressureTable(eqx.Module):
             raise ValueError(f"mach must be positive, not {grids[0][0]}")
         shape = (*(grid.size for grid in grids), np.shape(coefficients)[-1])
         values = check_values("coefficients", coefficients, shape)
-        self.spline = Spline([1 / grids[0], *grids[1:]], values)
+        self.spline = GriddedTable([1 / grids[0], *grids[1:]], values, degree=3)
         self.uncertainty = uncertainty
 
     def __call__(

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -116,6 +117,8 @@ class LoadReadings(eqx.Module):
             jnp.asarray(vehicle.centre_of_mass) / vehicle.diameter,
             jnp.concatenate([x["aero"], x["other_aero"]]),
             x["aero_residual"],
+            # The blend is a convention: the filter must not read Mach number from its slope.
+            blend_mach=jax.lax.stop_gradient(flow.mach),
         )
         return _per_coefficient(vehicle, x, at) * coefficients
 

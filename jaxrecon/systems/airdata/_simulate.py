@@ -28,6 +28,7 @@ from jaxrecon.physics.atmospheres import (
 )
 from jaxrecon.physics.frames import EntryState, cartesian, fixed_to_inertial, north_east_down
 from jaxrecon.physics.planets import MARS
+from jaxrecon.physics.tables import GriddedTable
 from jaxrecon.systems.airdata import _lander as lander
 from jaxrecon.systems.airdata._database import AERO_PARAMETERS, AERO_UNCERTAINTY
 from jaxrecon.systems.airdata._loads import Firings, ImuRecord, aerodynamic_loads
@@ -124,19 +125,6 @@ def _fly(key: PRNGKeyArray, setup: Setup, ticks: np.ndarray, rows: np.ndarray) -
     return acceleration, rate, firings, navigation, pressures, truth | port_errors
 
 
-class _Table(eqx.Module):
-    """Rows at evenly spaced points, joined by straight lines."""
-
-    points: Float[ArrayLike, " rows"]
-    values: Float[Array, "rows columns"]
-
-    def __call__(self, point: Array) -> Float[Array, " columns"]:
-        points = jnp.asarray(self.points)
-        place = jnp.clip((point - points[0]) / (points[1] - points[0]), 0, points.size - 1.001)
-        row = place.astype(int)
-        return self.values[row] + (place - row) * (self.values[row + 1] - self.values[row])
-
-
 def _waves(
     key: PRNGKeyArray, points: ArrayLike, columns: int, shortest: float, longest: float
 ) -> Float[Array, "points columns"]:
@@ -149,7 +137,7 @@ def _waves(
 
 
 class _TrueAerodynamics(eqx.Module):
-    errors: _Table  # six adders and six multipliers, against log Mach
+    errors: GriddedTable  # six adders and six multipliers, against log Mach
 
     @classmethod
     def dispersed(
@@ -166,7 +154,7 @@ class _TrueAerodynamics(eqx.Module):
             )
         # C_A wanders through its multiplier, and the others through their adders.
         wandering = 0.15 * effects.sum(axis=2) * np.repeat([1, 0], [7, 5])
-        return cls(_Table(_LOG_MACH, effects @ draws + wandering * jnp.tile(wander, 2)))
+        return cls(GriddedTable([_LOG_MACH], effects @ draws + wandering * jnp.tile(wander, 2)))
 
     def __call__(self, flow: sixdof.BodyFlow) -> tuple[Array, Array]:
         u, v, w = flow.direction
@@ -181,7 +169,7 @@ class _TrueAerodynamics(eqx.Module):
         return actual[:3] * jnp.array([-1.0, 1.0, -1.0]), actual[3:] + damping
 
 
-def _weather(key: PRNGKeyArray, surface_pressure: Array) -> tuple[Atmosphere, _Table]:
+def _weather(key: PRNGKeyArray, surface_pressure: Array) -> tuple[Atmosphere, GriddedTable]:
     """The climate, with broad errors and gravity waves in its temperature and its winds."""
     climate = typical_atmosphere(MARS, lander.LATITUDE)
     altitude = climate.altitude
@@ -197,7 +185,7 @@ def _weather(key: PRNGKeyArray, surface_pressure: Array) -> tuple[Atmosphere, _T
         lander.LATITUDE,
     )
     wind = lander.mean_wind(altitude) + weather[:, 1:] * jnp.array([15.0, 15.0, 2.0])
-    return air, _Table(altitude, wind)
+    return air, GriddedTable([altitude], wind)
 
 
 def _read_ports(
@@ -207,7 +195,7 @@ def _read_ports(
     assert ports is not None
     normals = lander.PORT_NORMALS + math.radians(0.05) * misplacement.reshape(-1, 3)
     incidence = flow.direction @ (normals / jnp.linalg.norm(normals, axis=1, keepdims=True)).T
-    wander = jax.vmap(_Table(_LOG_MACH, wander))(jnp.log(flow.mach))
+    wander = jax.vmap(GriddedTable([_LOG_MACH], wander))(jnp.log(flow.mach))
     peak = stagnation_coefficient(flow.mach, MARS.gas.heat_capacity_ratio)
     coefficient = peak[:, None] * lander.pressure_ratio(flow.mach[:, None], incidence)
     coefficient *= 1 + 1.4e-3 * (wander[:, :1] + wander[:, 1:])

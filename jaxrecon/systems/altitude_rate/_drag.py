@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxrecon.model._arrays import as_floats
+from jaxrecon.model import as_floats
 from jaxrecon.systems.altitude_rate._checks import require
 
 # The logarithm of a weaker reading is biased, and far from Gaussian.

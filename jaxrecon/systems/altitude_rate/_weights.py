@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrecon.model._arrays import as_floats
+from jaxrecon.model import as_floats
 from jaxrecon.systems.altitude_rate._checks import require
 
 
