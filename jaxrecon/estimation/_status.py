@@ -22,6 +22,7 @@ class Cause(enum.IntEnum):
     IMPOSSIBLE_READING = 8
     UPDATE_NOT_FINITE = 9
     NOT_CONVERGED = 10
+    TOO_LATE = 11
 
 
 _NO_COVARIANCE = "is not a covariance: it must be finite, symmetric and positive semidefinite"
@@ -54,6 +55,10 @@ _EXPLANATIONS = {
     Cause.NOT_CONVERGED: (
         "the smoother's passes did not converge, and moved the estimate most here. Raise passes, "
         "or start from a better guess="
+    ),
+    Cause.TOO_LATE: (
+        "the row is from before the oldest that the stream has kept, since its start or its last "
+        "reset. Go on from the state before this step, or give init a longer window="
     ),
 }
 
