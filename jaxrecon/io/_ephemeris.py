@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import NDArray
 
-from jaxrecon.io._errors import InputError, quoted
+from jaxrecon.io._errors import InputError, printable, quoted
 from jaxrecon.io._paths import read_text
+from jaxrecon.io._sheet import check_size
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?", re.ASCII | re.IGNORECASE)
 _DATE = re.compile(
@@ -30,6 +31,10 @@ class Ephemeris:
         states: position and velocity, stacked. NaN where the file has none.
         frame, center: as the file names them, in capitals.
         identifier: an international designator or other code for the satellite.
+        useable: the first and last dates at which the orbit may be used, if the file limits
+            them. States outside serve only to interpolate, and may be fictitious.
+        frame_epoch: the date at which the axes of a frame such as TOD are frozen, if they are.
+        warnings: what was mended, and what the file declares that was not applied.
     """
 
     dates: NDArray[np.str_]
@@ -39,10 +44,15 @@ class Ephemeris:
     center: str = "EARTH"
     name: str = "UNKNOWN"
     identifier: str = "UNKNOWN"
+    useable: tuple[str, str] | None = None
+    frame_epoch: str | None = None
+    warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         span = f", {self.dates[0]} to {self.dates[-1]} {self.time_scale}" if len(self.dates) else ""
-        return f"Ephemeris of {self.name} in {self.frame}: {len(self.dates)} states{span}"
+        span += ", useable from {} to {}".format(*self.useable) if self.useable else ""
+        summary = f"Ephemeris of {self.name} in {self.frame}: {len(self.dates)} states{span}"
+        return "\n".join([summary, *self.warnings])
 
 
 class Line(NamedTuple):
@@ -52,8 +62,11 @@ class Line(NamedTuple):
     position: int
     text: str
 
+    def remark(self, message: str) -> str:
+        return printable(f"{self.file}, line {self.position}: {message}")
+
     def error(self, message: str) -> InputError:
-        return InputError(f"{self.file}, line {self.position}: {message}")
+        return InputError(self.remark(message))
 
     def number(self, text: str) -> float:
         text = text.strip()
@@ -80,8 +93,12 @@ class Line(NamedTuple):
 
 def read_lines(path: str | Path) -> list[Line]:
     """The lines that are not blank, stripped."""
-    name = Path(path).name
-    numbered = enumerate(read_text(path).split("\n"), start=1)
+    return split_lines(Path(path).name, read_text(path))
+
+
+def split_lines(name: str, content: str) -> list[Line]:
+    check_size(name, rows=content.count("\n"))
+    numbered = enumerate(content.split("\n"), start=1)
     lines = [Line(name, position, text.strip()) for position, text in numbered if text.strip()]
     if not lines:
         raise InputError(f"{name} is empty")

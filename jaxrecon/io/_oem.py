@@ -1,4 +1,4 @@
-"""Orbit ephemeris messages (CCSDS 502.0-B-2)."""
+"""Orbit ephemeris messages (CCSDS 502.0-B-3)."""
 
 import datetime
 from collections.abc import Sequence
@@ -9,14 +9,23 @@ from jaxtyping import Float
 
 from jaxrecon.io._ephemeris import Ephemeris, in_order
 from jaxrecon.io._errors import quoted
-from jaxrecon.io._kvn import Segment, read_segments
 from jaxrecon.io._outputs import write_files
+from jaxrecon.io._segments import Segment, read_segments
+
+_USEABLE = ("USEABLE_START_TIME", "USEABLE_STOP_TIME")
+_KNOWN = (
+    "OBJECT_(NAME|ID)|CENTER_NAME|REF_FRAME(_EPOCH)?|TIME_SYSTEM|(USEABLE_)?(START|STOP)_TIME"
+    "|INTERPOLATION(_DEGREE)?"
+)
 
 
 def read_oem(path: str | Path) -> tuple[Ephemeris, ...]:
     """The segments of an OEM. They stay apart, since a manoeuvre may lie between two.
 
-    Accelerations and covariances are not read.
+    The file is KVN or XML, and may be gzipped. Accelerations and covariances are not read.
+
+    Raises:
+        InputError: with the line and the cause, if the file is no sound OEM.
     """
     return tuple(_ephemeris(segment) for segment in read_segments(path, "OEM"))
 
@@ -34,9 +43,6 @@ def _ephemeris(segment: Segment) -> Ephemeris:
     if not rows:
         raise segment.start.error("this segment has no states")
     dates, states = in_order(rows)
-    stop = segment.metadata.get("USEABLE_STOP_TIME") or segment.metadata.get("STOP_TIME")
-    if stop and dates[-1][:19] < stop.date(stop.text)[:19]:
-        raise stop.error(f"the states end before this, at {dates[-1]}: was the file cut short?")
     return Ephemeris(
         dates,
         states,
@@ -45,7 +51,28 @@ def _ephemeris(segment: Segment) -> Ephemeris:
         center=segment.word("CENTER_NAME"),
         name=segment.get("OBJECT_NAME", "UNKNOWN"),
         identifier=segment.get("OBJECT_ID", "UNKNOWN"),
+        useable=_useable(segment, dates),
+        frame_epoch=segment.date("REF_FRAME_EPOCH"),
+        warnings=(*_ends_early(segment, dates), *segment.unknown(_KNOWN)),
     )
+
+
+def _useable(segment: Segment, dates: np.ndarray) -> tuple[str, str] | None:
+    start, stop = map(segment.date, _USEABLE)
+    if start and stop and start > stop:
+        raise segment.metadata[_USEABLE[1]].error("the useable span ends before it starts")
+    return (start or str(dates[0]), stop or str(dates[-1])) if start or stop else None
+
+
+def _ends_early(segment: Segment, dates: np.ndarray) -> list[str]:
+    """People do trim an OEM and leave its header. A number cut in two must never pass, though."""
+    stop = segment.metadata.get("USEABLE_STOP_TIME") or segment.metadata.get("STOP_TIME")
+    if not stop or dates[-1][:19] >= stop.date(stop.text)[:19]:
+        return []
+    doubt = f"the states end before this, at {dates[-1]}: was the file cut short?"
+    if segment.ends_mid_line or len(dates) == 1:
+        raise stop.error(doubt)
+    return [stop.remark(doubt)]
 
 
 def write_oem(
@@ -75,8 +102,10 @@ def write_oem(
         f"OBJECT_ID = {ephemeris.identifier}",
         f"CENTER_NAME = {ephemeris.center}",
         f"REF_FRAME = {ephemeris.frame}",
+        *([f"REF_FRAME_EPOCH = {ephemeris.frame_epoch}"] if ephemeris.frame_epoch else []),
         f"TIME_SYSTEM = {ephemeris.time_scale}",
         f"START_TIME = {dates[0]}",
+        *(f"{key} = {date}" for key, date in zip(_USEABLE, ephemeris.useable or (), strict=False)),
         f"STOP_TIME = {dates[-1]}",
         "META_STOP",
         "",

@@ -1,13 +1,18 @@
 """Find a file whose name was written on another system, and read its text."""
 
 import codecs
+import gzip
+import io
 import os
 import re
+import zlib
 from pathlib import Path
 
 from jaxrecon.io._errors import InputError, quoted, suggestion
 
 MAX_FILE_BYTES = 2**30
+_GZIP = b"\x1f\x8b"
+_OTHER_PACKING = re.compile(rb"\x1f\x9d|BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|PK\x03\x04")
 _STRAY_BYTES = re.compile("[\udc80-\udcff]+")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -50,7 +55,10 @@ def _child(folder: Path, part: str, name: str) -> Path:
 
 
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES, count: int = -1) -> bytes:
-    """The first `count` bytes, or all, of a regular file no larger than `limit`."""
+    """The first `count` bytes, or all, of a regular file no larger than `limit`.
+
+    A gzip file is unpacked, and `limit` holds for what comes out as well.
+    """
     try:
         if not path.is_file():
             raise InputError(f"{path}: {'not a regular file' if path.exists() else 'no such file'}")
@@ -58,18 +66,40 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES, count: int = -1) -> byte
             raise InputError(
                 f"{path.name}: its {size / 2**20:.1f} MiB are over the limit of {limit >> 20} MiB"
             )
-        with path.open("rb") as file:
+        if not _is_gzip(path):
+            with path.open("rb") as plain:
+                return plain.read(count)
+        with gzip.open(path) as file:
+            if count < 0 and file.seek(limit + 1) > limit:  # seeking keeps nothing in memory
+                raise InputError(f"{path.name}: unpacks to over the limit of {limit >> 20} MiB")
+            file.seek(0)
             return file.read(count)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"{path.name}: is a damaged gzip file, or was cut short") from error
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+
+
+def _is_gzip(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) == _GZIP
+
+
+def unpacked(path: Path) -> Path | io.BytesIO:
+    """What to hand to a library that opens a file for itself."""
+    return io.BytesIO(read_bytes(path)) if _is_gzip(path) else path
 
 
 def read_text(
     path: str | os.PathLike[str], *, encoding: str | None = None, limit: int = MAX_FILE_BYTES
 ) -> str:
     """A file's text with `\\n` line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
-    path = Path(path)
-    content = read_bytes(path, limit)
+    return decode(read_bytes(Path(path), limit), Path(path), encoding)
+
+
+def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
+    if _OTHER_PACKING.match(content) or content.startswith(_GZIP):
+        raise InputError(f"{path.name}: is packed, and only one layer of gzip is read; unpack it")
     encoding = encoding or _wide_encoding(content)
     try:
         text = content.decode(encoding) if encoding else _decode_narrow(content)

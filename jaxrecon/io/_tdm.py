@@ -3,99 +3,70 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-import pandas as pd
-
 from jaxrecon.io._ephemeris import Line
-from jaxrecon.io._errors import InputError, quoted
-from jaxrecon.io._kvn import Segment, key_and_value, read_segments
+from jaxrecon.io._errors import quoted
+from jaxrecon.io._readings import LIGHT_SPEED, Reading, TrackingMessage, collect
+from jaxrecon.io._segments import Segment, key_and_value, read_segments, without_unit
 
-_LIGHT_SPEED = 299792458.0
 # A range modulus beyond this cannot have wrapped the range of anything that orbits the Earth.
 _HARMLESS_MODULUS = 4e9
 
 
 class _Type(NamedTuple):
     observable: str
+    unit: str
     to_si: float
     correction: str
 
 
 _TYPES = {
-    "RANGE": _Type("range", 1e3, "CORRECTION_RANGE"),
-    "DOPPLER_INSTANTANEOUS": _Type("range_rate", 1e3, "CORRECTION_DOPPLER"),
-    "DOPPLER_INTEGRATED": _Type("range_rate", 1e3, "CORRECTION_DOPPLER"),
-    "ANGLE_1": _Type("azimuth", math.pi / 180, "CORRECTION_ANGLE_1"),
-    "ANGLE_2": _Type("elevation", math.pi / 180, "CORRECTION_ANGLE_2"),
+    "RANGE": _Type("range", "km", 1e3, "CORRECTION_RANGE"),
+    "DOPPLER_INSTANTANEOUS": _Type("range_rate", "km/s", 1e3, "CORRECTION_DOPPLER"),
+    "DOPPLER_INTEGRATED": _Type("range_rate", "km/s", 1e3, "CORRECTION_DOPPLER"),
+    "ANGLE_1": _Type("", "deg", math.pi / 180, "CORRECTION_ANGLE_1"),
+    "ANGLE_2": _Type("", "deg", math.pi / 180, "CORRECTION_ANGLE_2"),
+    "MAG": _Type("magnitude", "", 1.0, "CORRECTION_MAG"),
+}
+_ANGLES = {
+    "AZEL": {"ANGLE_1": "azimuth", "ANGLE_2": "elevation"},
+    "RADEC": {"ANGLE_1": "right_ascension", "ANGLE_2": "declination"},
+    "XEYN": {"ANGLE_1": "x_east", "ANGLE_2": "y_north"},
+    "XSYE": {"ANGLE_1": "x_south", "ANGLE_2": "y_east"},
 }
 _TO_MID_COUNT = {"START": 0.5, "MIDDLE": 0.0, "END": -0.5}
-_COLUMNS = ["date", "time_scale", "station", "satellite", "legs", "observable", "value"]
-
-
-@dataclass(frozen=True, eq=False)
-class TrackingMessage:
-    """What a TDM holds.
-
-    Attributes:
-        readings: a row for each reading. `date` is ISO text on `time_scale`; `station` received
-            the signal; `legs` is 1 for a downlink, 2 for a round trip and 0 if not stated;
-            `observable` is "range", "range_rate", "azimuth" or "elevation", and `value` is in
-            SI. A Doppler count lasts `count_time`, and its middle is `offset` seconds after `date`.
-        unsupported: a sentence for each data type that was left out, and why.
-        warnings: metadata that bear on the readings but were not applied.
-    """
-
-    readings: pd.DataFrame
-    unsupported: tuple[str, ...]
-    warnings: tuple[str, ...]
-
-    def __repr__(self) -> str:
-        rows = self.readings
-        summary = (
-            f"Tracking message: {len(rows)} readings of {', '.join(rows['observable'].unique())} "
-            f"from {', '.join(rows['station'].unique())}"
-        )
-        return "\n".join([summary, *self.unsupported, *self.warnings])
+_KNOWN = (
+    r"TRACK_ID|DATA_(TYPES|QUALITY)|TIME_SYSTEM|(START|STOP)_TIME|MODE|PATH(_[12])?|TIMETAG_REF"
+    r"|(PARTICIPANT|EPHEMERIS_NAME|(TRANSMIT|RECEIVE)_DELAY)_\d|(TRANSMIT|RECEIVE)_BAND|FREQ_OFFSET"
+    r"|TURNAROUND_(NUMER|DENOMIN)ATOR|INTEGRATION_(INTERVAL|REF)|RANGE_(MODE|MODULUS|UNITS)"
+    r"|ANGLE_TYPE|REFERENCE_FRAME|INTERPOLATION(_DEGREE)?|DOPPLER_COUNT_(BIAS|SCALE|ROLLOVER)"
+    r"|CORRECTION_(ANGLE_[12]|DOPPLER|MAG|RANGE|RCS|RECEIVE|TRANSMIT|ABERRATION_(YEARLY|DIURNAL))"
+    r"|CORRECTIONS_APPLIED"
+)
 
 
 def read_tdm(path: str | Path, *, skip_unsupported: bool = False) -> TrackingMessage:
-    """Ranges, Doppler range rates, azimuths and elevations, with pending corrections applied.
+    """Ranges, Doppler range rates, angles and magnitudes, with pending corrections applied.
 
-    Anything else is an error that names its data type. With `skip_unsupported` it is named in
-    the result instead, as long as some readings remain.
+    The file is KVN or XML, and may be gzipped. Any other data type is an `InputError` that names
+    it. With `skip_unsupported` it is named in the result instead, as long as some readings remain.
     """
-    rows: list[tuple] = []
+    file = Path(path).name
+    readings: list[Reading] = []
     left_out: Counter[tuple[str, str]] = Counter()
-    warnings: dict[str, None] = {}
+    warnings: list[str] = []
     for segment in read_segments(path, "TDM"):
+        warnings += segment.unknown(_KNOWN)
         for keyword, records in _records(segment).items():
             if obstacle := _obstacle(segment, keyword):
                 left_out[keyword, obstacle] += len(records)
             else:
-                rows += _readings(segment, keyword, records)
-                warnings |= dict.fromkeys(_unapplied(segment, keyword))
-    file = Path(path).name
-    unsupported = tuple(
-        f"{file}: {keyword} ({count} line{'s' * (count > 1)}) is not supported{obstacle}"
-        for (keyword, obstacle), count in left_out.items()
-    )
-    if not rows:
-        raise InputError(*unsupported, f"{file} has no range, Doppler, azimuth or elevation to use")
-    if unsupported and not skip_unsupported:
-        raise InputError(*unsupported, "pass skip_unsupported=True to read the rest")
-    readings = pd.DataFrame(rows, columns=[*_COLUMNS, "count_time", "offset"]).drop_duplicates()
-    readings = readings.sort_values(["date", "station", "observable"], ignore_index=True)
-    clashes = readings[readings.duplicated(_COLUMNS[:-1])]
-    if len(clashes):
-        clash = clashes.iloc[0]
-        raise InputError(
-            f"{file}: {clash.station} has two different values of {clash.observable} "
-            f"at {clash.date}; remove one"
-        )
-    return TrackingMessage(readings, unsupported, tuple(f"{file}: {text}" for text in warnings))
+                readings += _readings(segment, keyword, records)
+                warnings += (f"{file}: {text}" for text in _unapplied(segment, keyword))
+    wanted = "range, Doppler or angle"
+    return collect(file, wanted, readings, left_out, warnings, skip_unsupported)
 
 
 def _records(segment: Segment) -> dict[str, list[Line]]:
@@ -116,54 +87,74 @@ def _path(segment: Segment) -> list[str]:
     return [step.strip() for step in segment.get("PATH", "").split(",") if step.strip()]
 
 
-def _scale(segment: Segment, keyword: str) -> float:
-    in_seconds = keyword == "RANGE" and segment.word("RANGE_UNITS", "KM") == "S"
-    return _LIGHT_SPEED if in_seconds else _TYPES[keyword].to_si
+def _type(segment: Segment, keyword: str) -> _Type:
+    kind = _TYPES[keyword]
+    if keyword == "RANGE" and segment.word("RANGE_UNITS", "KM") == "S":
+        return kind._replace(unit="s", to_si=LIGHT_SPEED)
+    if keyword.startswith("ANGLE"):
+        return kind._replace(observable=_ANGLES[segment.word("ANGLE_TYPE")][keyword])
+    return kind
 
 
 def _obstacle(segment: Segment, keyword: str) -> str:
     """The end of a sentence that says why this data type cannot be used, if it cannot."""
     if keyword not in _TYPES:
         return f"; only {', '.join(_TYPES)} are"
-    allowed = {"MODE": ["SEQUENTIAL"], "TIMETAG_REF": ["RECEIVE"]}
+    allowed = {"MODE": ["SEQUENTIAL"], "TIMETAG_REF": ["RECEIVE", "TRANSMIT"]}
     if keyword == "RANGE":
         allowed["RANGE_UNITS"] = ["KM", "S"]
     if keyword.startswith("ANGLE"):
         if "ANGLE_TYPE" not in segment.metadata:
             return " without an ANGLE_TYPE"
-        allowed["ANGLE_TYPE"] = ["AZEL"]
+        if segment.word("ANGLE_TYPE") == "RADEC" and not segment.get("REFERENCE_FRAME", ""):
+            return " as RADEC without a REFERENCE_FRAME"
+        allowed["ANGLE_TYPE"] = [*_ANGLES]
     for key, words in allowed.items():
         if segment.word(key, words[0]) not in words:
             return f" with {key} = {segment.get(key)}, only with {' or '.join(words)}"
     path = _path(segment)
     if not (len(path) in (0, 2) or (len(path) == 3 and path[0] == path[2])):
         return f" with PATH = {segment.get('PATH')}, only on a downlink or a round trip"
-    modulus = segment.number("RANGE_MODULUS") if keyword == "RANGE" else 0.0
-    if 0 < modulus * _scale(segment, keyword) < _HARMLESS_MODULUS:
+    kind = _type(segment, keyword)
+    modulus = segment.number("RANGE_MODULUS", kind.unit) if keyword == "RANGE" else 0.0
+    if 0 < modulus * kind.to_si < _HARMLESS_MODULUS:
         return f" with RANGE_MODULUS = {segment.get('RANGE_MODULUS')}; resolve the ambiguity first"
     return ""
 
 
-def _readings(segment: Segment, keyword: str, records: list[Line]) -> Iterator[tuple]:
-    kind, scale, path = _TYPES[keyword], _scale(segment, keyword), _path(segment)
+def _readings(segment: Segment, keyword: str, records: list[Line]) -> Iterator[Reading]:
+    kind, path = _type(segment, keyword), _path(segment)
     satellite, station = path[-2:] or ("2", "1")
     names = [segment.get(f"PARTICIPANT_{index}") for index in (station, satellite)]
-    source = (segment.word("TIME_SYSTEM"), *names, max(len(path) - 1, 0))
-    correction = segment.number(kind.correction)
+    time_scale, time_tag = segment.word("TIME_SYSTEM"), segment.word("TIMETAG_REF", "RECEIVE")
+    is_celestial = kind.observable in _ANGLES["RADEC"].values()
+    frame = segment.word("REFERENCE_FRAME") if is_celestial else ""
+    correction = segment.number(kind.correction, kind.unit)
     if correction and _one_of(segment, "CORRECTIONS_APPLIED", ["YES", "NO"]) == "YES":
         correction = 0.0
     count_time = offset = 0.0
     if keyword == "DOPPLER_INTEGRATED":
-        count_time = segment.number("INTEGRATION_INTERVAL")
+        count_time = segment.number("INTEGRATION_INTERVAL", "s")
         if count_time <= 0:
             raise segment.start.error("DOPPLER_INTEGRATED needs a positive INTEGRATION_INTERVAL")
         offset = count_time * _TO_MID_COUNT[_one_of(segment, "INTEGRATION_REF", [*_TO_MID_COUNT])]
     for line in records:
-        fields = line.text.split()
+        fields = without_unit(line, kind.unit).split()
         if len(fields) != 2:
             raise line.error(f"{keyword} needs a date and one number, not {quoted(line.text)}")
-        value = (line.number(fields[1]) + correction) * scale
-        yield line.date(fields[0]), *source, kind.observable, value, count_time, offset
+        yield Reading(
+            line.date(fields[0]),
+            time_scale,
+            station=names[0],
+            satellite=names[1],
+            legs=max(len(path) - 1, 0),
+            observable=kind.observable,
+            value=(line.number(fields[1]) + correction) * kind.to_si,
+            count_time=count_time,
+            offset=offset,
+            time_tag=time_tag.lower(),
+            frame=frame,
+        )
 
 
 def _one_of(segment: Segment, key: str, words: list[str]) -> str:
@@ -177,7 +168,8 @@ def _unapplied(segment: Segment, keyword: str) -> Iterator[str]:
         yield "some readings are marked DEGRADED, and are used like the rest"
     pending = segment.word("CORRECTIONS_APPLIED", "NO") != "YES"
     for key in segment.metadata:
-        if keyword == "RANGE" and "_DELAY_" in key and segment.number(key):
+        if keyword == "RANGE" and "_DELAY_" in key and segment.number(key, "s"):
             yield f"{key} is not applied to the ranges; allow for it with a range bias"
-        if pending and keyword.startswith("ANGLE") and "ABERRATION" in key and segment.number(key):
+        is_aberration = keyword.startswith("ANGLE") and "ABERRATION" in key
+        if pending and is_aberration and segment.number(key, "deg"):
             yield f"{key} is not applied to the angles"

@@ -7,7 +7,7 @@ TAI instant at which `time` is zero (see `timescales`).
 import functools
 from pathlib import Path
 from types import MappingProxyType
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import astropy_iers_data
 import erfa
@@ -21,6 +21,7 @@ from jaxrecon.physics.timescales import after, julian_date
 __all__ = ["frame_transform", "geodetic_to_fixed"]
 
 OrbitFrame = Literal["earth-fixed", "inertial", "eme2000"]
+FrameOfDate = Literal["teme", "tod", "mod"]
 
 THIRD_BODY_GM = MappingProxyType({"sun": 1.32712440041e20, "moon": 4.902800066e12})  # DE430
 
@@ -45,16 +46,19 @@ def orientation(time: ArrayLike, epoch: np.datetime64 | None = None) -> Orientat
         to_fixed = erfa.rz(rate * time, np.eye(3))
         return Orientation(to_fixed, rate * to_fixed[..., 2, :])
     instants = after(epoch, time)
-    tai, tt = julian_date(instants, "TAI"), julian_date(instants, "TT")
-    days, *columns = _iers_table()
+    tt, (pole_x, pole_y, ut1) = julian_date(instants, "TT"), _pole_and_ut1(instants)
+    to_intermediate = erfa.c2i06a(*tt)
+    polar_motion = erfa.pom00(pole_x, pole_y, erfa.sp00(*tt))
+    to_fixed = erfa.c2tcio(to_intermediate, erfa.era00(*ut1), polar_motion)
+    return Orientation(to_fixed, rate * to_intermediate[..., 2, :])
+
+
+def _pole_and_ut1(instants: ArrayLike) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
+    tai, (days, *columns) = julian_date(instants, "TAI"), _iers_table()
     pole_x, pole_y, ut1_less_tai = (
         np.interp(tai[0] - erfa.DJM0 + tai[1], days, column) for column in columns
     )
-    to_intermediate = erfa.c2i06a(*tt)
-    angle = erfa.era00(*erfa.taiut1(*tai, ut1_less_tai))
-    polar_motion = erfa.pom00(pole_x, pole_y, erfa.sp00(*tt))
-    to_fixed = erfa.c2tcio(to_intermediate, angle, polar_motion)
-    return Orientation(to_fixed, rate * to_intermediate[..., 2, :])
+    return pole_x, pole_y, erfa.taiut1(*tai, ut1_less_tai)
 
 
 def orientation_is_tabulated(instants: ArrayLike) -> bool:
@@ -65,23 +69,42 @@ def orientation_is_tabulated(instants: ArrayLike) -> bool:
 
 
 def frame_transform(
-    frame: OrbitFrame, time: ArrayLike, epoch: np.datetime64 | None = None
+    frame: OrbitFrame | FrameOfDate, time: ArrayLike, epoch: np.datetime64 | None = None
 ) -> Float[np.ndarray, "*time 6 6"]:
-    """The matrices that take an inertial position and velocity, stacked, to `frame`."""
+    """The matrices that take an inertial position and velocity, stacked, to `frame`.
+
+    Beside "earth-fixed", "inertial" and "eme2000" there are the frames of date: "mod" (mean
+    equator and equinox), "tod" (true equator and equinox) and "teme" (true equator and mean
+    equinox, as SGP4 gives). By convention their slow turning adds nothing to a velocity.
+
+    Raises:
+        ValueError: for an unknown frame, or for one of the last four without an `epoch`.
+    """
     transform = np.zeros((*np.shape(time), 6, 6))
     if frame == "earth-fixed":
         rotation, spin = orientation(time, epoch)
         transform[..., 3:, :3] = np.cross(spin[..., None, :], rotation)
     elif frame == "inertial":
         rotation = np.eye(3)
-    elif frame == "eme2000":
-        if epoch is None:
-            raise ValueError("the frame 'eme2000' needs a date to place the Earth in it")
-        rotation = erfa.bp06(erfa.DJ00, 0.0)[0]
+    elif frame not in ("eme2000", *get_args(FrameOfDate)):
+        known = ", ".join(map(repr, get_args(OrbitFrame) + get_args(FrameOfDate)))
+        raise ValueError(f"frame must be one of {known}, not {frame!r}")
+    elif epoch is None:
+        raise ValueError(f"the frame {frame!r} needs a date to place the Earth in it")
     else:
-        raise ValueError(f"frame must be 'earth-fixed', 'inertial' or 'eme2000', not {frame!r}")
+        rotation = _equatorial_axes(frame, after(epoch, time))
     transform[..., :3, :3] = transform[..., 3:, 3:] = rotation
     return transform
+
+
+def _equatorial_axes(frame: str, instants: np.ndarray) -> Float[np.ndarray, "*time 3 3"]:
+    if frame == "eme2000":
+        return erfa.bp06(erfa.DJ00, 0.0)[0]
+    tt = julian_date(instants, "TT")
+    if frame == "teme":  # the 1982 sidereal time turns it with the Earth (Vallado et al. 2006)
+        *_, ut1 = _pole_and_ut1(instants)
+        return erfa.rz(erfa.era00(*ut1) - erfa.gmst82(*ut1), erfa.c2i06a(*tt))
+    return erfa.pnm06a(*tt) if frame == "tod" else erfa.pmat06(*tt)
 
 
 def third_body_state(

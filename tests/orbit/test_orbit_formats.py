@@ -1,11 +1,13 @@
 import contextlib
+import gzip
+import re
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxrecon.io import InputError
+from jaxrecon.io import InputError, file_format
 from jaxrecon.io.ccsds import Ephemeris, read_oem, read_tdm, write_oem
 from jaxrecon.io.sp3 import read_sp3
 
@@ -70,6 +72,38 @@ PL47   7000.000000      1.000000      2.000000 999999.999999
 EOF
 """
 
+TDM_XML = "\n".join(
+    [
+        '<tdm id="CCSDS_TDM_VERS" version="2.0"><header/><body><segment><metadata>',
+        *(re.sub(r"(\w+) = (.*)", r"<\1>\2</\1>", line) for line in TDM.split("\n")[5:16]),
+        "</metadata><data><COMMENT>made up</COMMENT>",
+        *(
+            re.sub(r"(\w+) = (\S+) (.*)", r"<observation><EPOCH>\2</EPOCH><\1>\3</\1>", line)
+            + "</observation>"
+            for line in TDM.split("\n")[18:22]
+        ),
+        "</data></segment></body></tdm>",
+    ]
+)
+
+OEM_XML = "\n".join(
+    [
+        '<n:ndm xmlns:n="urn:ccsds:schema:ndmxml"><n:oem><header/>',
+        "<body><segment>",
+        "<metadata>",
+        *(re.sub(r"(\w+) = (.*)", r"<\1>\2</\1>", line) for line in OEM.split("\n")[4:11]),
+        "</metadata><data>",
+        *(
+            '<stateVector><EPOCH>{}</EPOCH><Z>{z}</Z><X units="km">{}</X><Y>{}</Y>'.format(
+                *row[:3], z=row[3]
+            )
+            + "<X_DOT>{}</X_DOT><Y_DOT>{}</Y_DOT><Z_DOT>{}</Z_DOT></stateVector>".format(*row[4:])
+            for row in map(str.split, OEM.split("\n")[12:14])
+        ),
+        "<covarianceMatrix/></data></segment></body></n:oem></n:ndm>",
+    ]
+)
+
 
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
@@ -119,9 +153,21 @@ def test_an_unsupported_data_type_is_named_whether_refused_or_skipped(saved, old
         (read_tdm, TDM.replace("CORRECTIONS_APPLIED = NO\n", ""), "no CORRECTIONS_APPLIED"),
         (read_tdm, TDM.replace("ANGLE_1", "ANGLE_2"), "two different values of elevation"),
         (read_tdm, TDM.replace("1,2,1", "1,2,3"), "PATH = 1,2,3"),
-        (read_tdm, TDM.replace("MODE = SEQUENTIAL", "TIMETAG_REF = TRANSMIT"), "TRANSMIT"),
+        (read_tdm, TDM.replace("MODE = SEQUENTIAL", "TIMETAG_REF = NOON"), "NOON"),
+        (read_tdm, TDM.replace("-0.25", "-250 [m]"), 'line 15: .* in km, not in "m"'),
         (read_tdm, OEM, "this is a CCSDS OEM"),
         (read_oem, "<?xml version='1.0'?><oem/>", "XML"),
+        (read_oem, TDM_XML, '"tdm" with no CCSDS OEM'),
+        (read_oem, OEM_XML[:-30], "not valid XML at line"),
+        (read_oem, OEM_XML.replace("<Y>0.0</Y>", ""), "line 12: this stateVector has no Y"),
+        (read_oem, OEM_XML.replace('"km"', '"m"'), 'in km, not in "m"'),
+        (read_oem, OEM_XML.replace("<data>", '<data><include href="a"/>'), "does not belong"),
+        (read_oem, '<!DOCTYPE oem [<!ENTITY x "7000">]>' + OEM_XML, "entities"),
+        (read_tdm, '<!DOCTYPE tdm SYSTEM "tdm.dtd">' + TDM_XML, "outside references"),
+        (read_oem, OEM_XML.replace("7000.0", "&x;"), "undefined entity"),
+        (read_oem, "<oem>" * 200, "nested"),
+        (read_oem, OEM.replace("STOP_TIME = 2020", "STOP_TIME = 2024")[:-14], "cut short"),
+        (read_sp3, SP3.replace("29 12  0  0.00000000\nP", "29 12 60  0.00000000\nP"), "its place"),
         (read_oem, OEM[: OEM.rindex("2020-02")], "cut short"),
         (read_oem, OEM.replace(" 7.5 ", " "), "line 13: expected a date and six numbers"),
         (read_oem, OEM + "2020-02-29T12:00:00 1 2 3 4 5 6", "second, different state"),
@@ -144,14 +190,96 @@ def test_sp3_reads_touching_columns_and_leaves_out_missing_positions(saved):
     np.testing.assert_array_equal(low.states, [[7e6, 1e3, 2e3, np.nan, np.nan, np.nan]])
 
 
+@pytest.mark.parametrize(
+    ("declared", "names", "frame"),
+    [
+        ("XEYN", ["x_east", "y_north"], ""),
+        ("XSYE", ["x_south", "y_east"], ""),
+        ("RADEC\nREFERENCE_FRAME = ICRF", ["right_ascension", "declination"], "ICRF"),
+    ],
+)
+def test_angles_are_named_for_their_mount(saved, declared, names, frame):
+    text = TDM.replace("AZEL", f"{declared}\nCORRECTION_ANGLE_2 = 15")
+    rows = read_tdm(saved(text)).readings.set_index("observable")
+    assert list(rows.loc[names, "value"]) == pytest.approx([1.5 * np.pi, np.pi / 4])
+    assert list(rows.loc[[*names, "range"], "frame"]) == [frame, frame, ""]
+
+
+def test_a_reading_says_which_event_its_date_marks(saved):
+    assert set(read_tdm(saved(TDM)).readings["time_tag"]) == {"receive"}
+    rows = read_tdm(saved(TDM.replace("MODE = SEQUENTIAL", "TIMETAG_REF = TRANSMIT"))).readings
+    assert set(zip(rows["time_tag"], rows["date"], strict=True)) == {
+        ("transmit", "2020-02-29T12:00:00.500000000")
+    }
+
+
+def test_xml_reads_as_kvn_does(saved):
+    assert read_tdm(saved(TDM_XML)).readings.equals(read_tdm(saved(TDM)).readings)
+    (from_xml,), (from_kvn,) = read_oem(saved(OEM_XML)), read_oem(saved(OEM))
+    assert repr(from_xml) == repr(from_kvn)
+    np.testing.assert_array_equal(from_xml.states[0], [7e6, 0, -1500, 0, 7500, 250])
+    np.testing.assert_array_equal(from_xml.states, from_kvn.states)
+
+
+def test_an_oem_keeps_its_useable_span_and_frame_epoch_when_written_back(saved, tmp_path):
+    declared = "USEABLE_START_TIME = 2020-060T12:00:20\nREF_FRAME_EPOCH = 2020-001T00:00:00\n"
+    (orbit,) = read_oem(saved(OEM.replace("META_STOP", declared + "META_STOP")))
+    write_oem(tmp_path / "a.oem", orbit)
+    for each in (orbit, *read_oem(tmp_path / "a.oem")):
+        assert [date[11:19] for date in each.useable] == ["12:00:20", "12:01:00"]
+        assert each.frame_epoch.startswith("2020-01-01T00")
+
+
+WHOLE_SP3 = re.sub("PL47.*\n", "", SP3)
+
+
+@pytest.mark.parametrize(
+    ("reader", "text", "warning"),
+    [
+        (read_oem, OEM.replace("STOP_TIME = 2020", "STOP_TIME = 2024"), "the states end before"),
+        (read_oem, OEM.replace("META_STOP", "SCALE = 2\nMETA_STOP"), '"SCALE" is not a keyword'),
+        (read_tdm, TDM.replace("META_STOP", "BIAS = 2\nMETA_STOP"), '"BIAS" is not a keyword'),
+        (read_sp3, WHOLE_SP3.replace("EOF", ""), "no EOF"),
+        (read_sp3, WHOLE_SP3.replace("cc GPS", "cc GLO"), "read as UTC"),
+        (read_sp3, WHOLE_SP3.replace("100.000000\n", "100.000000" + " " * 18 + "M\n"), "manoeuvre"),
+    ],
+    ids=lambda value: value if isinstance(value, str) and len(value) < 50 else "",
+)
+def test_what_is_mended_or_not_understood_is_a_warning(saved, reader, text, warning):
+    found = reader(saved(text))
+    (said,) = (found[0] if reader is read_oem else found).warnings
+    assert warning in said
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "scale", "meant"),
+    [
+        ("2020  2 29 12 59  0", "2020  2 29 12 60  0", "GPS", "2020-02-29T13:00:00"),
+        ("2020  2 29 12  0  0", "2020  2 29 12  0 60", "GPS", "2020-02-29T12:01:00"),
+        ("2020  2 29 23 59  0", "2020  2 29 24  0  0", "GPS", "2020-03-01T00:00:00"),
+        ("2020  2 29 23 59  0", "2020  3  1 24  0  0", "GPS", "2020-03-01T00:00:00"),
+        ("2020  2 28 23 59  0", "2020  3  0  0  0  0", "GPS", "2020-02-29T00:00:00"),
+        ("2016 12 31 23 59  0", "2016 12 31 23 59 60", "GPS", "2017-01-01T00:00:00"),
+        ("2016 12 31 23 59  0", "2016 12 31 23 59 60", "UTC", "2016-12-31T23:59:60"),
+    ],
+)
+def test_an_sp3_epoch_beyond_its_range_follows_the_one_before(saved, first, second, scale, meant):
+    text = WHOLE_SP3.replace("*  2020  2 29 12  0  0", f"* {first}").replace("GPS", scale)
+    orbit = read_sp3(saved(text.replace("*  2020  2 29 12  1  0", f"* {second}")))
+    assert orbit.dates[1][:19] == meant
+    assert bool(orbit.warnings) == (scale == "GPS")
+
+
 READERS = {
+    TDM_XML: lambda path: read_tdm(path).readings["value"].to_numpy(),
+    OEM_XML: lambda path: read_oem(path)[0].states,
     TDM: lambda path: read_tdm(path).readings["value"].to_numpy(),
     OEM: lambda path: read_oem(path)[0].states,
     SP3: lambda path: read_sp3(path, "G01").states,
 }
 
 
-@pytest.mark.parametrize("text", READERS, ids=["tdm", "oem", "sp3"])
+@pytest.mark.parametrize("text", READERS, ids=["tdm xml", "oem xml", "tdm", "oem", "sp3"])
 def test_the_way_a_file_is_saved_does_not_matter(saved, text):
     expected = READERS[text](saved(text))
     for changed, encoding in [
@@ -159,7 +287,11 @@ def test_the_way_a_file_is_saved_does_not_matter(saved, text):
         (text.replace("\n", " \r\r"), "utf-8-sig"),
         (text.lower().replace("made up", "café"), "cp1252"),
     ]:
-        np.testing.assert_array_equal(READERS[text](saved(changed, encoding)), expected)
+        path = saved(changed, encoding)
+        np.testing.assert_array_equal(READERS[text](path), expected)
+        path.write_bytes(gzip.compress(path.read_bytes()))
+        np.testing.assert_array_equal(READERS[text](path), expected)
+        assert file_format(path) == ("sp3" if text is SP3 else "ccsds")
 
 
 @settings(max_examples=300)
@@ -211,5 +343,50 @@ def test_the_standards_examples_name_what_cannot_be_used(real_data, number, name
 
 def test_the_standards_example_with_two_stations(real_data):
     message = read_tdm(real_data / "ccsds" / "TDMExample8.txt", skip_unsupported=True)
-    assert ["XSYE" in sentence for sentence in message.unsupported] == [True, True]
-    assert message.readings.groupby("station").size().to_dict() == {"HBSTK": 3, "WHM1": 12}
+    assert not message.unsupported
+    assert message.readings.groupby("station").size().to_dict() == {"HBSTK": 9, "WHM1": 12}
+
+
+def text_of(path):
+    return (
+        gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+    ).decode()
+
+
+def test_every_public_sp3_file_reads_as_its_text_says(real_data):
+    paths = sorted((real_data / "formats" / "sp3").iterdir())
+    assert len(paths) == 6
+    for path in paths:
+        lines = [line.split() for line in text_of(path).splitlines()]
+        name = next(words[0] for words in reversed(lines) if words[0][0] == "P")[1:]
+        orbit = read_sp3(path, name)
+        for letter, columns, to_si in (("P", slice(3), 1e3), ("V", slice(3, 6), 0.1)):
+            if rows := [words[1:4] for words in lines if words[0] == letter + name]:
+                np.testing.assert_array_equal(
+                    orbit.states[:, columns], np.array(rows, float) * to_si
+                )
+        steps = np.diff(orbit.dates.astype("datetime64[ns]")) / np.timedelta64(1, "s")
+        assert (steps == float(lines[1][-3])).all()
+
+
+def test_every_public_ccsds_file_reads_as_its_text_says(real_data):
+    folder = real_data / "formats"
+    (xml,), (kvn,) = read_oem(folder / "oem/oem_g14.xml"), read_oem(folder / "oem/test.oem")
+    numbers = re.findall(r"<[XYZ](?:_DOT)?>(.*)<", text_of(folder / "oem/oem_g14.xml"))
+    np.testing.assert_array_equal(xml.states.ravel(), 1e3 * np.array(numbers, float))
+    rows = [line.split()[1:] for line in text_of(folder / "oem/test.oem").splitlines()[-2:]]
+    np.testing.assert_array_equal(kvn.states, 1e3 * np.array(rows, float))
+    degree = np.pi / 180
+    for name, keyword, observable, correction, to_si in [
+        ("e9", "RANGE", "range", 0, 1e3),
+        ("e12", "ANGLE_1", "x_south", -0.09, degree),
+        ("e12", "ANGLE_2", "y_east", 0.18, degree),
+        *((name, "ANGLE_1", "right_ascension", 0, degree) for name in ("e16", "e22")),
+        *((name, "ANGLE_2", "declination", 0, degree) for name in ("e16", "e22")),
+        *((name, "MAG", "magnitude", 0, 1) for name in ("e16", "e22")),
+    ]:
+        message = read_tdm(path := folder / f"tdm/tdm_{name}.kvn")
+        values = np.array(re.findall(rf"(?m)^{keyword} = \S+ (\S+)", text_of(path)), float)
+        found = message.readings["value"][message.readings["observable"] == observable]
+        np.testing.assert_allclose(found, (values + correction) * to_si, rtol=1e-15)
+        assert len(values) and not message.warnings

@@ -6,9 +6,9 @@ from scipy import optimize, special
 from scipy.spatial.transform import Rotation
 
 from jaxrecon.physics import earth, timescales
-from jaxrecon.physics._tracking import LIGHT_SPEED, Site, observe
 from jaxrecon.physics.gravity import GravityField, Mascon, egm2008, third_body_acceleration
 from jaxrecon.physics.planets import EARTH
+from jaxrecon.physics.tracking import LIGHT_SPEED, Site, observe
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 

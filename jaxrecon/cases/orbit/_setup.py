@@ -10,7 +10,7 @@ from jaxrecon.cases.orbit._ephemeris import ephemeris_states, reference_states
 from jaxrecon.cases.orbit._schema import Dynamics, OrbitCase
 from jaxrecon.cases.orbit._sense import check_first_readings, check_inputs, check_rates
 from jaxrecon.cases.orbit._tracking import Network, read_network, read_tracking
-from jaxrecon.io import Column, InputError
+from jaxrecon.io import Column, InputError, file_format
 from jaxrecon.physics import earth, timescales
 from jaxrecon.physics.gravity import MAX_DEGREE, GravityField, Mascon, egm2008
 from jaxrecon.systems.orbit import OrbitProblem, Tracking
@@ -109,12 +109,14 @@ def _initial_state(
     sigma = np.repeat([given.position_uncertainty or 0.0, given.velocity_uncertainty or 0.0], 3)
     frame = given.frame or "inertial"
     if given.file is not None:
-        (state,), in_file = ephemeris_states(given.file, given.satellite, clock, np.array([start]))
+        (state,), in_file = ephemeris_states(
+            given.file, given.satellite, clock, np.array([start]), case._origin.notes.setdefault
+        )
         frame = given.frame or in_file
         if np.isnan(state).any():
             raise InputError(
-                f"{given.file.name}: has no state at the initial time, nor enough close states "
-                "around it to interpolate; set initial.time to one of its dates"
+                f"{given.file.name}: has no useable state at the initial time, nor enough close "
+                "states around it to interpolate; set initial.time to one of its dates"
             )
     if frame == "eme2000" and clock.epoch is None:
         frame = "inertial"  # already reported; go on, to find any other mistakes
@@ -132,6 +134,11 @@ def _gravity(dynamics: Dynamics) -> GravityField:
     )
     if dynamics.harmonics is None:
         return replace(egm2008(*_BUILT_IN[dynamics.gravity or "tesseral"]), mascons=mascons)
+    if file_format(path := dynamics.harmonics.file.path) == "icgem":
+        raise InputError(
+            f"{path.name}: a case does not take an ICGEM file; read it with "
+            "jaxrecon.io.icgem.read_icgem, and save its degree, order, c and s as a table"
+        )
     table = dynamics.harmonics.file.read(
         {key: Column("", gaps=False) for key in ("degree", "order", "c", "s")}
     )

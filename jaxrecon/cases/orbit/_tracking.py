@@ -1,21 +1,18 @@
 """A case's stations and tracking, from tables or a CCSDS TDM."""
 
-import re
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from jaxrecon.cases.orbit._clock import CaseClock, calendar_instants, instants
 from jaxrecon.cases.orbit._schema import OrbitCase
-from jaxrecon.io import TEXT, Column, InputError, Table
+from jaxrecon.io import TEXT, Column, InputError, Table, file_format
 from jaxrecon.io._errors import quoted, suggestion
-from jaxrecon.io._paths import read_text
 from jaxrecon.io.ccsds import read_tdm
 from jaxrecon.physics import timescales
-from jaxrecon.physics._tracking import LightTime
 from jaxrecon.physics.earth import geodetic_to_fixed
+from jaxrecon.physics.tracking import LightTime
 from jaxrecon.systems.orbit import Bias, Tracking
 
 UNITS = {"range": "m", "range_rate": "m/s", "azimuth": "deg", "elevation": "deg"}
@@ -52,18 +49,6 @@ class TrackingFile:
     light_time: LightTime
     satellite: str | None = None
     warnings: tuple[str, ...] = ()
-
-
-def file_format(path: Path) -> str:
-    """One of "ccsds", "sp3" and "table", from the contents."""
-    try:
-        text = read_text(path)
-    except InputError:
-        return "table"  # a workbook, or a fault that the table reader will name
-    if re.match(r"\s*#[a-d][pv] ?\d{4}", text, re.IGNORECASE):
-        return "sp3"
-    marks = r"^[ \t]*(META_START|CCSDS_\w+_VERS)\b|<(tdm|oem)\b"
-    return "ccsds" if re.search(marks, text[:100_000], re.IGNORECASE | re.MULTILINE) else "table"
 
 
 def read_network(case: OrbitCase) -> Network:
@@ -114,8 +99,14 @@ def _positions(table: Table) -> np.ndarray:
 
 
 def read_tracking(case: OrbitCase, network: Network) -> TrackingFile:
-    is_message = file_format(case.tracking.file.path) == "ccsds"
-    return _from_message(case, network) if is_message else _from_table(case, network)
+    path = case.tracking.file.path
+    form = file_format(path)
+    if form not in ("ccsds", "table"):
+        raise InputError(
+            f"{path.name}: is in the {form.upper()} format, which a case cannot model; "
+            "give the tracking as a table or a TDM"
+        )
+    return _from_message(case, network) if form == "ccsds" else _from_table(case, network)
 
 
 def _from_table(case: OrbitCase, network: Network) -> TrackingFile:
@@ -153,7 +144,9 @@ def _from_table(case: OrbitCase, network: Network) -> TrackingFile:
 def _from_message(case: OrbitCase, network: Network) -> TrackingFile:
     path = case.tracking.file.path
     message = read_tdm(path, skip_unsupported=True)
-    rows = message.readings
+    rows, unmodelled = _modelled(message.readings, path.name)
+    if rows.empty:
+        raise InputError(*message.unsupported, *unmodelled)
     if len(satellites := rows["satellite"].unique()) > 1:
         raise InputError(
             f"{path.name}: tracks {' and '.join(satellites)}; a case takes one satellite"
@@ -177,9 +170,22 @@ def _from_message(case: OrbitCase, network: Network) -> TrackingFile:
         },
         counted if counted.any() else None,
     )
-    warnings = (*(f"{text}. It was left out." for text in message.unsupported), *message.warnings)
+    left_out = (f"{text}. It was left out." for text in (*message.unsupported, *unmodelled))
+    warnings = (*left_out, *message.warnings)
     light_time = _light_time(case, "one-way" if legs == {1} else "two-way")
     return TrackingFile(tracking, clock, light_time, satellites[0], warnings)
+
+
+def _modelled(rows: pd.DataFrame, file: str) -> tuple[pd.DataFrame, list[str]]:
+    """The readings that a case has a model for, and a sentence on each other kind."""
+    known = rows["observable"].isin(list(UNITS))
+    modelled = known & (rows["time_tag"] == "receive")
+    kinds = rows["observable"].where(~known, rows["observable"] + " timed at transmission")
+    sentences = [
+        f"{file}: a case cannot model {kind} ({count} reading{'s' * (count > 1)})"
+        for kind, count in kinds[~modelled].value_counts(sort=False).items()
+    ]
+    return rows[modelled].reset_index(drop=True), sentences
 
 
 def _light_time(case: OrbitCase, in_file: LightTime) -> LightTime:

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxrecon.model import Data
 from jaxrecon.physics import earth
-from jaxrecon.physics._tracking import Site
+from jaxrecon.physics.tracking import Site
 from jaxrecon.systems.orbit._problem import OrbitProblem, Tracking, scales
 
 MAX_STEPS = 2_000_000

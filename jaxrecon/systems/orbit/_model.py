@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrecon.estimation import AdaptProcessNoise, HoldCovariance
 from jaxrecon.model import At, Discrete, Free, Gaussian, Model, Noise, Sensor
-from jaxrecon.physics._tracking import LightTime, Observation, Site, observe
+from jaxrecon.physics.tracking import LightTime, Observation, Site, observe
 from jaxrecon.systems.orbit._data import time_grid
 from jaxrecon.systems.orbit._dynamics import Gamma, Motion, State, Walks, first_order
 from jaxrecon.systems.orbit._problem import OrbitProblem, scales

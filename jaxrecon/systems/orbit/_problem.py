@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from jaxrecon.physics._tracking import LightTime, Observation
 from jaxrecon.physics.earth import THIRD_BODY_GM
 from jaxrecon.physics.gravity import GravityField, egm2008
 from jaxrecon.physics.planets import EARTH
+from jaxrecon.physics.tracking import LightTime, Observation
 
 Symmetry = Literal["identity", "radial", "orbital"]
 

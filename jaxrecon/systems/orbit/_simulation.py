@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 from jaxrecon.model import Data
 from jaxrecon.model._arrays import refuse_lost_precision
 from jaxrecon.physics import earth
-from jaxrecon.physics._tracking import LightTime, observe
 from jaxrecon.physics.frames import spin_matrix
 from jaxrecon.physics.gravity import GravityField, third_body_acceleration
 from jaxrecon.physics.planets import EARTH
+from jaxrecon.physics.tracking import LightTime, observe
 from jaxrecon.systems.orbit._data import sites
 from jaxrecon.systems.orbit._problem import OrbitProblem, Tracking
 

@@ -7,7 +7,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrecon.physics.planets import EARTH
 
+__all__ = ["LightTime", "Observation", "Site", "observe"]
+
 LIGHT_SPEED = 299792458.0
+
+# Radio refractivity, n - 1, of air at 15 C and 1013.25 hPa with 7.5 g/m^3 of water vapour, and
+# its scale height: the reference values of ITU-R P.835 and P.453.
+_REFRACTIVITY, _REFRACTIVITY_HEIGHT = 317.7e-6, 7350.0
 
 LightTime = Literal["none", "one-way", "two-way"]
 Vector = Float[Array, "3"]
@@ -148,14 +154,17 @@ def _tropospheric_delay(sine: Array, height: ArrayLike) -> tuple[Array, Array]:
 
 
 def _bending(elevation: Array, height: ArrayLike) -> Array:
-    """Apparent less geometric elevation of a radio source: ITU-R P.834-7, eq 14."""
-    degrees = jnp.maximum(jnp.degrees(elevation), -1.0)  # the fit has a pole below the horizon
-    km = height / 1e3
-    return jnp.radians(1.0) / (
-        (1.728 + 0.5411 * degrees + 0.03723 * degrees**2)
-        + km * (0.1815 + 0.06272 * degrees + 0.01138 * degrees**2)
-        + km**2 * (0.01727 + 0.008288 * degrees)
-    )
+    """Apparent less geometric elevation of a distant radio source.
+
+    High in the sky this is the refractivity times the cotangent of the elevation. The continued
+    fraction carries it to the horizon: it is fitted to rays traced through the exponential
+    atmosphere from heights of 0 to 5 km, and meets them within 0.2%.
+    """
+    refractivity = _REFRACTIVITY * jnp.exp(height / -_REFRACTIVITY_HEIGHT)
+    sine = jnp.maximum(jnp.sin(elevation), -0.015)  # no ray arrives from lower
+    curvature = 1.2088e-3 + 0.5246 * refractivity
+    slant = sine + curvature / (sine + 4.679e-3 / (sine + 0.10552))
+    return refractivity * jnp.cos(elevation) / slant
 
 
 def _dot(a: Array, b: Array) -> Array:
