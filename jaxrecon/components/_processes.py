@@ -24,6 +24,8 @@ class Constant(Process):
 
     std: Any
 
+    _varies: ClassVar = False
+
     def __init__(
         self, std: Any, *, mean: Any = 0.0, consider: bool = False, name: str | None = None
     ) -> None:
@@ -32,6 +34,9 @@ class Constant(Process):
 
     def _initial_factor(self) -> Float[Array, "1 1"]:
         return self.std.reshape(1, 1)
+
+    def _density(self) -> Scalar:
+        return jnp.zeros_like(self.std)
 
 
 class _Stationary(Process):
@@ -90,13 +95,13 @@ class Matern32(_Stationary):
     _derivatives: ClassVar = (None,)
 
     def _initial_factor(self) -> Float[Array, "2 2"]:
-        return self.std * jnp.array([[1, 0], [self._decay(), self._decay()]])
+        return self.std * jnp.tri(2, dtype=self.std.dtype)
 
     def _decay(self) -> Scalar:
         return self._over_time(math.sqrt(3))
 
     def _density(self) -> Scalar:
-        return 4 * self._decay() ** 3 * self.std**2
+        return 4 * self._decay() * self.std**2
 
 
 class _Integrated(Process):

@@ -52,10 +52,14 @@ class Components:
         self.size = self.slots[-1].span.stop if self.slots else 0
         flows = isinstance(model.dynamics, Continuous)
         interpolates = flows and getattr(model.dynamics, "inputs", None) == "linear"
-        self._lined = [flows and slot.place in ("force", "process") for slot in self.slots]
+        places = [
+            slot.place if process._varies else None
+            for slot, process in zip(self.slots, self.processes, strict=True)
+        ]
+        self._lined = [flows and place in ("force", "process") for place in places]
         self._driving = [
-            lined or (interpolates and slot.place == "input")
-            for slot, lined in zip(self.slots, self._lined, strict=True)
+            lined or (interpolates and place == "input")
+            for place, lined in zip(places, self._lined, strict=True)
         ]
         self.considered = np.zeros(self.size, bool)
         for slot, process in zip(self.slots, self.processes, strict=True):
@@ -104,9 +108,9 @@ class Components:
         order, lined = self.slots[index].order, self._lined[index]
 
         def of_channel(process: Process) -> Covariance:
-            if (density := process._density()) is None:
-                return Covariance.zero(order + 2 * lined, self.dtype)
-            return _markov.noise(order, process._decay(), density, at.dt, lined)
+            if not process._varies:
+                return Covariance.zero(order, self.dtype)
+            return _markov.noise(order, process._decay(), process._density(), at.dt, lined)
 
         return self._joint(index, of_channel, x, at)
 

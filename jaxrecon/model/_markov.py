@@ -2,9 +2,11 @@
 
 Every built-in process is the first entry of a chain that white noise of density q drives,
 
-    dz(i)/dt = z(i+1) - decay z(i),        the last taking the noise in place of z(i+1),
+    dz(i)/dt = decay (z(i+1) - z(i)),    or    dz(i)/dt = z(i+1)  if nothing decays,
 
-so the response of an entry to a kick k places down the chain, s ago, is s^k exp(-decay s) / k!.
+the last entry taking the noise in place of z(i+1). The response to a kick k places down the chain,
+a time s ago, is (decay s)^k exp(-decay s) / k!, or s^k / k!. In the first form every entry has the
+value's units, so a decay that varies is only a change of clock, and leaves the process stationary.
 
 Continuous dynamics feel the process all through a step, and no solver could follow one that is
 much shorter-lived than the step. They are given the straight line that has the process's own first
@@ -59,13 +61,13 @@ def _response(
     order: int, place: int, decay: Scalar | None, dt: Scalar, ago: Any, with_line: bool
 ) -> Float[Array, "rows *nodes"]:
     """To a unit kick at `place` in the chain, the fraction `ago` of the step before its end."""
-    lag = ago * dt
-    faded = jnp.ones_like(lag) if decay is None else jnp.exp(-decay * lag)
+    lag = ago * dt if decay is None else ago * dt * decay
+    faded = jnp.ones_like(lag) if decay is None else jnp.exp(-lag)
     powers = [lag**k / math.factorial(k) for k in range(place + 1)]
     rows = [faded * powers[place - i] if i <= place else 0 * faded for i in range(order)]
     if with_line:
         moments = [1 / (k + 1) for k in range(place + 2)]
-        *_, lower, higher = moments if decay is None else _fading_moments(decay * lag, place + 2)
+        *_, lower, higher = moments if decay is None else _fading_moments(lag, place + 2)
         once, twice = ago * powers[place] * lower, ago**2 * powers[place] * (lower - higher)
         rows += [6 * twice - 2 * once, 4 * once - 6 * twice]
     return jnp.stack(rows)

@@ -33,6 +33,7 @@ class Process(eqx.Module):
     setting_ranges: ClassVar[dict[str, tuple[float, float]]] = {"std": (0.0, math.inf)}
     # What each entry of the chain in `_markov` is reported as, after the first.
     _derivatives: ClassVar[tuple[str | None, ...]] = ()
+    _varies: ClassVar[bool] = True
 
     def _share(self, mean: Any, consider: bool, name: str | None) -> None:
         if not isinstance(consider, bool) or not isinstance(name, str | None):
@@ -43,7 +44,7 @@ class Process(eqx.Module):
         field = f"{type(self).__name__} {field}"
         if varies and callable(value):
             return as_function(value, field)
-        return setting(value, field, **{"above": -math.inf, **bounds})
+        return setting(value, field, **{"above": -math.inf, "below": math.inf, **bounds})
 
     # These three are asked of one channel, whose settings are single numbers.
 
@@ -53,8 +54,8 @@ class Process(eqx.Module):
     def _decay(self) -> Scalar | None:
         return None
 
-    def _density(self) -> Scalar | None:
-        return None
+    @abc.abstractmethod
+    def _density(self) -> Scalar: ...
 
 
 class ScaleFactor(eqx.Module):
