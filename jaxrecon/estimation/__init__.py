@@ -1,10 +1,11 @@
 """The filter, the smoother, and the parts that they take."""
 
 from jaxrecon.estimation._adapt import AdaptProcessNoise, AdaptSensorNoise, HoldCovariance
+from jaxrecon.estimation._adaptation import Adaptation, Evidence
 from jaxrecon.estimation._driver import filter, smooth
 from jaxrecon.estimation._estimate import Estimate, Innovations
 from jaxrecon.estimation._methods import EKF, Cubature, Unscented
-from jaxrecon.estimation._outliers import Gate, Huber, StudentT
+from jaxrecon.estimation._outliers import Gate, Huber, Outliers, StudentT
 from jaxrecon.estimation._status import Cause, EstimationError, Status
 from jaxrecon.estimation._stream import FilterState, init, step
 from jaxrecon.estimation._without import without_readings
@@ -13,15 +14,18 @@ __all__ = [
     "EKF",
     "AdaptProcessNoise",
     "AdaptSensorNoise",
+    "Adaptation",
     "Cause",
     "Cubature",
     "Estimate",
     "EstimationError",
+    "Evidence",
     "FilterState",
     "Gate",
     "HoldCovariance",
     "Huber",
     "Innovations",
+    "Outliers",
     "Status",
     "StudentT",
     "Unscented",

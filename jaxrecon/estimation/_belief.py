@@ -5,15 +5,16 @@ is where the prediction landed, and stays put through the update, so that the fi
 smoother use one chart for each step.
 """
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
-from jaxrecon.estimation._adapt import Adaptation
+from jaxrecon.estimation._adaptation import Adaptation
 from jaxrecon.estimation._guards import Fault
 from jaxrecon.estimation._methods import EKF, Method
-from jaxrecon.estimation._outliers import Outliers
+from jaxrecon.estimation._outliers import Outliers, Rules
 from jaxrecon.kernels import Covariance
 from jaxrecon.model import At
 from jaxrecon.model._motion import Packed
@@ -22,11 +23,15 @@ from jaxrecon.model._motion import Packed
 class Parts(eqx.Module):
     method: Method
     adapt: tuple[Adaptation, ...]
-    outliers: Outliers | None
+    outliers: Rules | None
 
-    def __init__(self, method: Method | None, adapt: Any, outliers: Outliers | None) -> None:
+    def __init__(self, method: Any, adapt: Any, outliers: Any) -> None:
         self.method = EKF() if method is None else method
         self.adapt = tuple(adapt) if isinstance(adapt, list | tuple) else (adapt,) * bool(adapt)
+        rules = [outliers]
+        if isinstance(outliers, Mapping):
+            rules = list(outliers.values())
+            outliers = dict(outliers) or None
         self.outliers = outliers
         for field, example, fits in (
             ("method", "EKF()", isinstance(self.method, Method)),
@@ -35,7 +40,11 @@ class Parts(eqx.Module):
                 "[AdaptSensorNoise(name)]",
                 all(isinstance(p, Adaptation) for p in self.adapt),
             ),
-            ("outliers", "Gate()", isinstance(outliers, Outliers | None)),
+            (
+                "outliers",
+                'Gate(), or {"sensor": Gate()}',
+                all(isinstance(rule, Outliers | None) for rule in rules),
+            ),
         ):
             if not fits:
                 raise TypeError(

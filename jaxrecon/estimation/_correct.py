@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxrecon.estimation._adapt import Context
+from jaxrecon.estimation._adapt import HoldCovariance
+from jaxrecon.estimation._adaptation import Context, next_memory, with_noise_of
 from jaxrecon.estimation._belief import Parts, Scores
 from jaxrecon.estimation._forecast import Forecast
 from jaxrecon.estimation._guards import Fault
@@ -30,7 +31,8 @@ class Correction(NamedTuple):
     scores: Scores
     fault: Fault
     update: Update
-    forecast: Forecast
+    forecast: Forecast  # as used
+    offered: Forecast  # before the outlier rules acted
 
 
 def correct(
@@ -47,12 +49,12 @@ def correct(
     def adapted(memories: tuple[Any, ...], without: int | None = None) -> Forecast:
         result = forecast
         for index, (part, memory) in enumerate(zip(parts.adapt, memories, strict=True)):
-            result = result if index == without else part.apply(memory, result, context)
+            result = result if index == without else with_noise_of(part, memory, result, context)
         return result
 
     # Readings are scored against the noise that was expected before they were seen.
-    expected = adapted(memories)
-    screening = screen(parts.outliers, expected, barred) if parts.outliers else None
+    system, expected = context.system, adapted(memories)
+    screening = screen(parts.outliers, system, expected, barred) if parts.outliers else None
 
     def screened(forecast: Forecast) -> Forecast:
         return screening.apply(forecast) if screening else forecast
@@ -64,21 +66,24 @@ def correct(
         return softened.keeping(screening.weight > 0)
 
     learned = tuple(
-        part.learn(memory, trusted(adapted(memories, without=index)), context)
+        next_memory(part, memory, trusted(adapted(memories, without=index)), context)
         for index, (part, memory) in enumerate(zip(parts.adapt, memories, strict=True))
     )
-    used = screened(adapted(learned))
+    offered = adapted(learned)
+    used = screened(offered)
     update = used.condition(traced)
     whitener = (screened(expected).condition() if jax.tree.leaves(learned) else update).whitener
     whitened = matvec(whitener, used.innovation)
 
-    system = context.system
     offset, covariance = matvec(update.gain, used.innovation), update.posterior
     if system.considered.any():
         offset = jnp.where(system.considered, 0, offset)
         covariance = covariance.add(update.reduction.mask(jnp.asarray(system.considered)))
     for part in parts.adapt:
-        covariance = covariance.add(part.after_update(update, context))
+        if isinstance(part, HoldCovariance):
+            # A consider parameter has its covariance back already.
+            held = system.mask(part.leaves, "HoldCovariance") & ~system.considered
+            covariance = covariance.add(update.reduction.mask(jnp.asarray(held)))
 
     impossible = contradicted(update, used.innovation, magnitude)
     fault = Fault.first(
@@ -87,6 +92,9 @@ def correct(
             for index, channels in enumerate(system.sensors)
         )
     )
+    if screening:
+        invalid = (screening.invalid & forecast.observed).any()
+        fault = Fault.first(fault, (invalid, Cause.UPDATE_NOT_FINITE, 0))
     scores = Scores(
         innovation=jnp.where(forecast.observed, forecast.innovation, jnp.nan),
         std=jnp.where(forecast.observed, safe_sqrt(expected.variances), jnp.nan),
@@ -94,4 +102,4 @@ def correct(
         weight=jnp.where(forecast.observed, screening.weight, jnp.nan) if screening else None,
         log_likelihood=screening.log_likelihood if screening else log_density(whitener, whitened),
     )
-    return Correction(offset, covariance, learned, scores, fault, update, used)
+    return Correction(offset, covariance, learned, scores, fault, update, used, offered)

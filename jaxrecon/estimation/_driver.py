@@ -1,7 +1,7 @@
 """`filter` and `smooth`."""
 
-from collections.abc import Sequence
 from functools import partial
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrecon.estimation._adapt import Adaptation
+from jaxrecon.estimation._adaptation import Adaptation
 from jaxrecon.estimation._belief import Parts, Reference, Scores
 from jaxrecon.estimation._estimate import Estimate, Innovations
 from jaxrecon.estimation._guards import Fault
@@ -42,7 +42,7 @@ def filter(
     *,
     method: Method | None = None,
     adapt: Adaptation | Sequence[Adaptation] = (),
-    outliers: Outliers | None = None,
+    outliers: Outliers | Mapping[str, Outliers | None] | None = None,
     throw: bool = True,
 ) -> Estimate:
     """Estimate the state at each time from the readings up to that time.
@@ -54,7 +54,8 @@ def filter(
         data: The readings and inputs.
         method: How to linearise: `EKF()`, the default, `Unscented()` or `Cubature()`.
         adapt: Parts that learn noise from the innovations, such as `AdaptSensorNoise`.
-        outliers: `Gate()`, `Huber()` or `StudentT()`.
+        outliers: `Gate()`, `Huber()`, `StudentT()` or another `Outliers`, for every sensor; or
+            rules by sensor, as in `{"radar": Gate()}`, which leave the other sensors Gaussian.
         throw: Whether a numerical failure raises `EstimationError`. When it does not, and always
             under `jit` or `vmap`, `status` tells, and the estimate is NaN from the bad step on.
     """
@@ -69,7 +70,7 @@ def smooth(
     *,
     method: Method | None = None,
     adapt: Adaptation | Sequence[Adaptation] = (),
-    outliers: Outliers | None = None,
+    outliers: Outliers | Mapping[str, Outliers | None] | None = None,
     passes: int = 1,
     tolerance: float | None = None,
     guess: Any = None,

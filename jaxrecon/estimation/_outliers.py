@@ -1,10 +1,13 @@
 """Parts for `outliers=`: each weighs a reading by how far it lies from all the other evidence."""
 
 import abc
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy import special, stats
 from jaxtyping import Array, Bool, Float
@@ -12,20 +15,28 @@ from jaxtyping import Array, Bool, Float
 from jaxrecon.estimation._forecast import Forecast
 from jaxrecon.estimation._settings import setting
 from jaxrecon.kernels import diagonal, matvec, safe_reciprocal, safe_sqrt, squared_norms
+from jaxrecon.model._system import System
 
-Channels = Float[Array, " m"]
+Channels = Float[Array, "*channels"]
 
 
 class Outliers(eqx.Module):
-    """The interface of `outliers=`. Both methods take residuals in sigmas."""
+    """The interface of `outliers=`: a rule that weighs a reading by its residual, in sigmas.
+
+    Write both methods as elementwise JAX functions. Settings are fields, which may be `Free`, with
+    their bounds in `setting_ranges: ClassVar = {"field": (lower, upper)}`.
+    """
 
     @abc.abstractmethod
     def weight(self, residual: Channels) -> Channels:
-        """From one for a trusted reading to zero for a rejected one."""
+        """From one for a trusted reading to zero for a rejected one. It divides the variance."""
 
     @abc.abstractmethod
     def log_density(self, residual: Channels) -> Channels:
         """A normalised density, so that tuning cannot gain by disowning readings."""
+
+
+Rules = Outliers | Mapping[str, Outliers | None]
 
 
 class Gate(Outliers):
@@ -36,6 +47,7 @@ class Gate(Outliers):
     """
 
     probability: Any
+    setting_ranges: ClassVar = {"probability": (0.0, 1.0)}
 
     def __init__(self, probability: Any = 0.999) -> None:
         self.probability = setting(probability, "Gate probability", above=0, maximum=1)
@@ -61,6 +73,7 @@ class Huber(Outliers):
     """Huber's (1964) weight: past `threshold` sigmas, a reading pulls no harder."""
 
     threshold: Any
+    setting_ranges: ClassVar = {"threshold": (0.0, math.inf)}
 
     def __init__(self, threshold: Any = 2.0) -> None:
         self.threshold = setting(threshold, "Huber threshold", above=0)
@@ -82,6 +95,7 @@ class StudentT(Outliers):
     """
 
     dof: Any
+    setting_ranges: ClassVar = {"dof": (0.0, math.inf)}
 
     def __init__(self, dof: Any = 4.0) -> None:
         self.dof = setting(dof, "StudentT dof", above=0)
@@ -101,16 +115,42 @@ class Screening(NamedTuple):
     def apply(self, forecast: Forecast) -> Forecast:
         return forecast.with_sensor_noise(self.added_variance).keeping(self.weight > 0)
 
+    @property
+    def invalid(self) -> Bool[Array, " m"]:
+        """A rule gave a weight that is no weight. Rejecting the reading would hide that."""
+        return ~((self.weight >= 0) & (self.weight <= 1))
 
-def screen(outliers: Outliers, forecast: Forecast, barred: Bool[Array, " m"] | None) -> Screening:
+
+def screen(
+    rules: Rules, system: System, forecast: Forecast, barred: Bool[Array, " m"] | None
+) -> Screening:
     """Weigh each channel, dividing the variance of its residual by the weight."""
+    spans = _rules_by_span(rules, system)
+    ruled = np.zeros(system.channel_count, bool)
+    for span, rule in spans:
+        ruled[span] = rule is not None
     whitener = forecast.condition().whitener
     counted = diagonal(whitener) != 0
-    residual, precision = _peel(whitener, matvec(whitener, forecast.innovation))
-    weight = outliers.weight(residual).astype(residual.dtype)
+    residual, precision = _peel(whitener, matvec(whitener, forecast.innovation), ruled)
+
+    def by_rule(method: str, gaussian: Callable[[Array], Array]) -> Array:
+        pieces = []
+        for span, rule in spans:
+            own = residual[span]
+            piece = jnp.asarray((gaussian if rule is None else getattr(rule, method))(own))
+            if piece.shape not in (own.shape, ()):
+                raise ValueError(
+                    f"{type(rule).__name__}.{method} must give a number for each residual: "
+                    f"expected shape {own.shape}, given {piece.shape}"
+                )
+            pieces.append(jnp.broadcast_to(piece.astype(own.dtype), own.shape))
+        return jnp.concatenate(pieces)
+
+    weight = by_rule("weight", jnp.ones_like)
     if barred is not None:
         weight = jnp.where(barred, 0, weight)
-    terms = outliers.log_density(residual) + jnp.log(jnp.where(counted, precision, 1)) / 2
+    log_density = by_rule("log_density", stats.norm.logpdf)
+    terms = log_density + jnp.log(jnp.where(counted, precision, 1)) / 2
     return Screening(
         weight=weight,
         added_variance=(1 - weight) * safe_reciprocal(weight * precision),
@@ -118,13 +158,25 @@ def screen(outliers: Outliers, forecast: Forecast, barred: Bool[Array, " m"] | N
     )
 
 
-def _peel(whitener: Float[Array, "m m"], whitened: Channels) -> tuple[Channels, Channels]:
+def _rules_by_span(rules: Rules, system: System) -> list[tuple[slice, Outliers | None]]:
+    if isinstance(rules, Outliers):
+        return [(slice(None), rules)]
+    for name in rules:
+        system.channels_of(name, "outliers")
+    return [(channels.span, rules.get(channels.name)) for channels in system.sensors]
+
+
+def _peel(
+    whitener: Float[Array, "m m"], whitened: Channels, ruled: np.ndarray
+) -> tuple[Channels, Channels]:
     """Each channel's residual in sigmas, and its precision, given the channels better than it.
 
     The channel that most disagrees with all the others is scored and set aside, then the worst of
     the rest, and so on. One wild reading thus neither hides in a wide prior nor taints the others.
     A channel's column of the whitener gives its residual, and projecting that column out sets it
     aside. The densities multiply to the joint one, by the chain rule.
+
+    Channels under no rule are never in doubt, so they go last, and bear witness against the others.
     """
 
     def set_aside(carried: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
@@ -132,7 +184,7 @@ def _peel(whitener: Float[Array, "m m"], whitened: Channels) -> tuple[Channels, 
         precision = squared_norms(columns)
         normaliser = safe_reciprocal(safe_sqrt(precision))
         residual = matvec(columns, rest) * normaliser
-        worst = jnp.argmax(jnp.where(waiting, jnp.abs(residual), -1))
+        worst = jnp.argmax(jnp.where(waiting, jnp.where(ruled, jnp.abs(residual), -1), -2))
         chosen = jnp.arange(waiting.size) == worst
         direction = columns[worst] * normaliser[worst]
         columns = columns - matvec(columns, direction)[:, None] * direction

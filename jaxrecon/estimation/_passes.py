@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxrecon.estimation._belief import Belief, Parts, Reference, Scores
 from jaxrecon.estimation._guards import Fault
@@ -30,7 +30,10 @@ from jaxrecon.model._system import System
 
 class Record(NamedTuple):
     at: At
-    readings: Float[Array, "steps m"]
+    readings: Float[Array, "*steps m"]
+    padding: Bool[Array, "*steps"] | None = (
+        None  # rows that only fill out a batch: no step is taken
+    )
 
 
 class Moments(NamedTuple):
@@ -44,6 +47,7 @@ class Pass(NamedTuple):
     scores: Scores
     adaptation: dict[str, Array]
     faults: Fault  # at each step, the first one so far
+    last: Belief
 
 
 class _Progress(NamedTuple):
@@ -65,16 +69,19 @@ def _run_pass(
 ) -> Pass:
     @recomputed
     def step(belief: Belief, row: tuple[Record, Reference | None]) -> tuple[Belief, tuple]:
-        belief, scores, link = advance(system, parts, belief, *row[0], row[1], smoothing)
+        (at, readings, padding), about = row
+        if padding is not None:
+            belief = belief._replace(started=belief.started & ~padding)
+        belief, scores, link = advance(system, parts, belief, at, readings, about, smoothing)
         adaptation = histories(system, parts, belief)
         if link is not None:
             return belief, (belief.anchor, belief.offset, link, scores, adaptation, belief.fault)
         return belief, (moments(system, belief), scores, adaptation, belief.fault)
 
     first = start(system, parts, jax.tree.map(lambda column: column[0], record.at), bool(reference))
-    _, outputs = lax.scan(step, first, (record, reference))
+    last, outputs = lax.scan(step, first, (record, reference))
     if not smoothing:
-        return Pass(*outputs)
+        return Pass._make((*outputs, last))
     anchors, offsets, links, scores, adaptation, faults = outputs
     failed = faults.code[-1] != 0
 
@@ -82,7 +89,7 @@ def _run_pass(
         return _moments(system.layout, anchor, offset + correction, cov, failed)
 
     smoothed = smooth_backward(links, system.considered, finish, anchors, offsets)
-    return Pass(smoothed, scores, adaptation, faults)
+    return Pass(smoothed, scores, adaptation, faults, last)
 
 
 def relinearize(
@@ -153,7 +160,7 @@ def solving_for_all(system: System) -> System:
 def histories(system: System, parts: Parts, belief: Belief) -> dict[str, Array]:
     found: dict[str, Array] = {}
     for part, memory in zip(parts.adapt, belief.memories, strict=True):
-        for name, value in part.history(memory, system).items():
+        for name, value in part.history(memory).items():
             if name in found:
                 raise ValueError(f"Two parts of adapt= are called {name!r}; drop one, or set name=")
             found[name] = value

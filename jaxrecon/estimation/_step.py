@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxrecon.estimation._adapt import Context
-from jaxrecon.estimation._belief import Belief, Parts, Point, Reference, Scores
+from jaxrecon.estimation._adaptation import Context, first_memory
+from jaxrecon.estimation._belief import Belief, Parts, Point, Prediction, Reference, Scores
 from jaxrecon.estimation._correct import Correction, correct
 from jaxrecon.estimation._guards import Fault, not_finite, only_if
 from jaxrecon.estimation._linearize import observe, predict
@@ -28,7 +28,7 @@ def start(system: System, parts: Parts, at: At, relinearizes: bool = False) -> B
         offset=offset,
         covariance=covariance,
         relinearize_at=Point.of(parts.method, offset, covariance) if relinearizes else None,
-        memories=tuple(part.start(system) for part in parts.adapt),
+        memories=tuple(first_memory(part, system) for part in parts.adapt),
         at=at,
         started=jnp.array(False),
         fault=Fault.first((not_finite(anchor, covariance.factor), Cause.BAD_PRIOR, 0)),
@@ -45,6 +45,19 @@ def advance(
     smoothing: bool = False,
 ) -> tuple[Belief, Scores, Link | None]:
     """Take the belief to the row `at`, and update it with that row's readings."""
+    return advance_in_full(system, parts, belief, at, readings, reference, smoothing)[:3]
+
+
+def advance_in_full(
+    system: System,
+    parts: Parts,
+    belief: Belief,
+    at: At,
+    readings: Float[Array, " m"],
+    reference: Reference | None = None,
+    smoothing: bool = False,
+) -> tuple[Belief, Scores, Link | None, Correction, Prediction]:
+    """As `advance`, with the update and the prediction that it made."""
     size = system.layout.size
     point = belief.relinearize_at or Point(belief.offset, belief.covariance)
     prediction = only_if(
@@ -108,7 +121,7 @@ def advance(
         started=jnp.array(True),
         fault=fault,
     )
-    return updated, corrected.scores, backward
+    return updated, corrected.scores, backward, corrected, prediction
 
 
 def _iterate(method: Method, correct_at: Callable[[Point], Correction], first: Point) -> Correction:

@@ -18,7 +18,7 @@ and the smoothed error is (I - P M) e(k) - P n(k). This holds for Schmidt gains 
 derivative of the reported variance with respect to a source's size would not.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -27,11 +27,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrecon.estimation import EKF, Estimate, filter, smooth
-from jaxrecon.estimation._adapt import Adaptation, Context
+from jaxrecon.estimation import EKF, Adaptation, Estimate, Evidence, filter, smooth
 from jaxrecon.estimation._belief import Belief, Parts, Point, Reference
 from jaxrecon.estimation._driver import bind, first_reference
-from jaxrecon.estimation._forecast import Forecast
 from jaxrecon.estimation._linearize import predict
 from jaxrecon.estimation._passes import Record
 from jaxrecon.estimation._step import advance, start
@@ -97,11 +95,11 @@ def error_budget(
 class _SensorNoiseSeen(Adaptation):
     """Changes nothing, and remembers the sensor noise that each update used."""
 
-    def start(self, system: System) -> Array:
-        return jnp.zeros((system.channel_count,) * 2, system.dtype)
+    def start(self, readings: Mapping[str, Array]) -> Array:
+        return jnp.zeros((sum(reading.size for reading in readings.values()),) * 2)
 
-    def learn(self, memory: Array, forecast: Forecast, context: Context) -> Array:
-        return forecast.noise.matrix
+    def learn(self, memory: Array, evidence: Evidence) -> Array:
+        return evidence.sensor_cov
 
 
 class _Step(NamedTuple):
@@ -190,7 +188,7 @@ def _freeze(
         final = final._replace(barred=jax.vmap(system.pack_readings)(weights) == 0)
 
     def step(before: Belief, row: tuple[Record, Reference]) -> tuple[Belief, _Step]:
-        (at, readings), result = row
+        (at, readings, _), result = row
         reference = result if relinearized else None
         after, _, link = advance(system, parts, before, at, readings, reference, smoothing=True)
         assert link is not None
