@@ -4,7 +4,7 @@ from jaxrecon.estimation._adapt import AdaptProcessNoise, AdaptSensorNoise, Hold
 from jaxrecon.estimation._adaptation import Adaptation, Evidence
 from jaxrecon.estimation._driver import filter, smooth
 from jaxrecon.estimation._estimate import Estimate, Innovations
-from jaxrecon.estimation._methods import EKF, Cubature, Unscented
+from jaxrecon.estimation._methods import EKF, Cubature, Method, Unscented
 from jaxrecon.estimation._outliers import Gate, Huber, Outliers, StudentT
 from jaxrecon.estimation._status import Cause, EstimationError, Status
 from jaxrecon.estimation._stream import FilterState, init, step
@@ -25,6 +25,7 @@ __all__ = [
     "HoldCovariance",
     "Huber",
     "Innovations",
+    "Method",
     "Outliers",
     "Status",
     "StudentT",

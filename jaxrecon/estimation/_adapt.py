@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxrecon.estimation._adaptation import Adaptation, Evidence
-from jaxrecon.estimation._settings import setting
 from jaxrecon.kernels import diagonal, matvec, safe_reciprocal, safe_sqrt
 from jaxrecon.model import Noise
 from jaxrecon.model._layout import unknown_name
+from jaxrecon.model._settings import setting
 
 
 class _NoiseMemory(NamedTuple):

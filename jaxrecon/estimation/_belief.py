@@ -24,8 +24,10 @@ class Parts(eqx.Module):
     method: Method
     adapt: tuple[Adaptation, ...]
     outliers: Rules | None
+    remembered: tuple[Any, ...] | None  # the memories of `adapt` to go on from, if not fresh ones
 
-    def __init__(self, method: Any, adapt: Any, outliers: Any) -> None:
+    def __init__(self, method: Any, adapt: Any, outliers: Any, remembered: Any = None) -> None:
+        self.remembered = remembered
         self.method = EKF() if method is None else method
         self.adapt = tuple(adapt) if isinstance(adapt, list | tuple) else (adapt,) * bool(adapt)
         rules = [outliers]
@@ -60,7 +62,7 @@ class Point(NamedTuple):
 
     @staticmethod
     def of(method: Method, offset: Float[Array, " n"], covariance: Covariance) -> "Point":
-        return Point(offset, covariance.compress() if method.uses_spread else None)
+        return Point(offset, covariance.compress() if method._uses_spread else None)
 
 
 class Reference(NamedTuple):

@@ -1,7 +1,7 @@
 """`filter` and `smooth`."""
 
-from functools import partial
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -24,7 +24,6 @@ from jaxrecon.estimation._passes import (
     solving_for_all,
     void_if,
 )
-from jaxrecon.estimation._settings import setting
 from jaxrecon.estimation._status import Cause, Status, raise_failure
 from jaxrecon.model import Data, Model
 from jaxrecon.model._arrays import as_float_tree, check_precision, working_dtype
@@ -33,6 +32,7 @@ from jaxrecon.model._data import check_shapes
 from jaxrecon.model._free import resolve
 from jaxrecon.model._joint import Joint
 from jaxrecon.model._model import require_count
+from jaxrecon.model._settings import setting
 from jaxrecon.model._system import System
 
 

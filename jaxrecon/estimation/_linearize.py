@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxrecon.estimation._approximate import approximate
 from jaxrecon.estimation._belief import Belief, Point, Prediction
 from jaxrecon.estimation._forecast import Forecast
 from jaxrecon.estimation._guards import Fault, not_finite, only_if
@@ -18,7 +19,9 @@ from jaxrecon.model._motion import Interval, Packed
 from jaxrecon.model._system import System
 
 
-def predict(system: System, method: Method, belief: Belief, point: Point, at: At) -> Prediction:
+def predict(
+    system: System, method: Method | None, belief: Belief, point: Point, at: At
+) -> Prediction:
     layout, size = system.layout, system.layout.size
     interval = Interval(belief.at, at.inputs)
     point = point._replace(
@@ -28,11 +31,13 @@ def predict(system: System, method: Method, belief: Belief, point: Point, at: At
     mesh = system.mesh(state, belief.covariance, interval)
 
     errors = system.fresh_noise(state, belief.at, at)
-    linear = method.linearize(
+    linear = approximate(
+        method,
         lambda z: system.transition(layout.plus(belief.anchor, z[:size]), z[size:], interval, mesh),
-        layout.minus,
         jnp.pad(point.offset, (0, len(errors.factor))),
         point.spread and Covariance.independent([point.spread, errors]),
+        layout,
+        state,
     )
     transition, offset = linear.jacobian[:, :size], linear.bias
     if belief.relinearize_at is not None or is_bounded(layout):
@@ -52,7 +57,7 @@ def predict(system: System, method: Method, belief: Belief, point: Point, at: At
 
 def observe(
     system: System,
-    method: Method,
+    method: Method | None,
     prediction: Prediction,
     predicted: Covariance,
     point: Point,
@@ -73,7 +78,14 @@ def observe(
         # The inputs of a missing channel may be NaN, which a gradient would spread to the others.
         padded = channels.size > 1 and not channels.rotates and has_float_inputs(at)
         row = filled(at) if padded else at
-        linear = method.linearize(lambda offset: expected(offset, row), channels.minus, *point)
+        linear = approximate(
+            method,
+            lambda offset: expected(offset, row),
+            *point,
+            system.layout,
+            packed(point.offset),
+            channels,
+        )
         given = channels.unpack(jnp.where(seen, readings[channels.span], 0))
         reading = given if channels.rotates else jnp.where(seen, given, linear.value)
         shift = linear.bias + matvec(linear.jacobian, prediction.offset - point.offset)

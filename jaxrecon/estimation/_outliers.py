@@ -13,8 +13,8 @@ from jax.scipy import special, stats
 from jaxtyping import Array, Bool, Float
 
 from jaxrecon.estimation._forecast import Forecast
-from jaxrecon.estimation._settings import setting
 from jaxrecon.kernels import diagonal, matvec, safe_reciprocal, safe_sqrt, squared_norms
+from jaxrecon.model._settings import setting
 from jaxrecon.model._system import System
 
 Channels = Float[Array, "*channels"]

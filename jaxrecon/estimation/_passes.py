@@ -23,6 +23,7 @@ from jaxrecon.kernels import (
     smooth_backward,
 )
 from jaxrecon.model import At
+from jaxrecon.model._bounded import truncated
 from jaxrecon.model._layout import Layout
 from jaxrecon.model._motion import value_and_jacobian
 from jaxrecon.model._system import System
@@ -47,6 +48,7 @@ class Pass(NamedTuple):
     scores: Scores
     adaptation: dict[str, Array]
     faults: Fault  # at each step, the first one so far
+    remembered: tuple[Any, ...]  # the memories of `adapt`, by row
     last: Belief
 
 
@@ -73,23 +75,23 @@ def _run_pass(
         if padding is not None:
             belief = belief._replace(started=belief.started & ~padding)
         belief, scores, link = advance(system, parts, belief, at, readings, about, smoothing)
-        adaptation = histories(system, parts, belief)
+        told = scores, histories(system, parts, belief), belief.fault, belief.memories
         if link is not None:
-            return belief, (belief.anchor, belief.offset, link, scores, adaptation, belief.fault)
-        return belief, (moments(system, belief), scores, adaptation, belief.fault)
+            return belief, (belief.anchor, belief.offset, link, *told)
+        return belief, (moments(system, belief), *told)
 
     first = start(system, parts, jax.tree.map(lambda column: column[0], record.at), bool(reference))
     last, outputs = lax.scan(step, first, (record, reference))
     if not smoothing:
         return Pass._make((*outputs, last))
-    anchors, offsets, links, scores, adaptation, faults = outputs
+    anchors, offsets, links, scores, adaptation, faults, remembered = outputs
     failed = faults.code[-1] != 0
 
     def finish(correction: Array, cov: Array, anchor: Array, offset: Array) -> Moments:
         return _moments(system.layout, anchor, offset + correction, cov, failed)
 
     smoothed = smooth_backward(links, system.considered, finish, anchors, offsets)
-    return Pass(smoothed, scores, adaptation, faults, last)
+    return Pass(smoothed, scores, adaptation, faults, remembered, last)
 
 
 def relinearize(
@@ -179,6 +181,7 @@ def void_if(failed: Array, tree: Any) -> Any:
 
 def _moments(layout: Layout, anchor: Array, offset: Array, cov: Array, failed: Array) -> Moments:
     """The mean, and the spread of errors measured from it rather than from the anchor."""
+    offset, cov = truncated(layout, anchor, offset, cov)
     if layout.curved:
         _, turn = value_and_jacobian(lambda step: layout.plus(anchor, step), layout.minus, offset)
         cov = sandwich(turn, cov)

@@ -105,3 +105,17 @@ def test_an_adaptation_from_outside_equals_its_recursion():
         x, P = x + gain * (y - x), P * (1 - gain)
         found = result.mean[k, 0], result.cov[k, 0, 0], result.adaptation["excess"][k]
         assert_allclose(found, (x, P, excess))
+
+
+class SecondOrder(rc.Method):
+    def linearize(self, function, factor):
+        zero = jnp.zeros(len(factor))
+        curvature = factor.T @ jax.hessian(function)(zero) @ factor
+        residual = curvature.reshape(len(curvature), -1) / 2**0.5
+        return jnp.trace(curvature, axis1=1, axis2=2) / 2, jax.jacfwd(function)(zero), residual
+
+
+def test_a_method_from_outside_gives_the_moments_of_a_square():
+    model = rc.Model(rc.Gaussian(3.0, std=0.5), rc.Discrete(lambda x, at: x**2))
+    result = rc.filter(model, rc.Data([0, 1], {}), method=SecondOrder())
+    assert_allclose([result.mean[1], result.std[1] ** 2], [9 + 0.25, 4 * 9 * 0.25 + 2 * 0.25**2])
