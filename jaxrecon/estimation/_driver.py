@@ -16,6 +16,7 @@ from jaxrecon.estimation._guards import Fault
 from jaxrecon.estimation._methods import Method
 from jaxrecon.estimation._origin import Origin, remember
 from jaxrecon.estimation._outliers import Outliers
+from jaxrecon.estimation._padding import padding_of
 from jaxrecon.estimation._passes import (
     Moments,
     Record,
@@ -107,9 +108,8 @@ def bind(model: Model, data: Data) -> tuple[System, Record]:
     at = rows(data.time, data.inputs, dtype)
     first_at, first_readings = jax.tree.map(lambda column: column[0], (at, data.readings))
     system = System(model, first_at, first_readings, dtype)
-    return system, Record(
-        at, jax.vmap(lambda _, row: system.pack_readings(row))(at.t, data.readings)
-    )
+    readings = jax.vmap(lambda _, row: system.pack_readings(row))(at.t, data.readings)
+    return system, Record(at, readings, padding_of(data))
 
 
 def innovations_by_sensor(system: System, scores: Scores) -> dict[str, Innovations]:

@@ -171,7 +171,7 @@ class Fit(Printable, eqx.Module):
         own = {name: each for name, each in self.options.items() if name not in options}
         if estimator is estimation.filter:
             own = {name: each for name, each in own.items() if name not in ("passes", "guess")}
-        elif "guess" in own and jax.tree.leaves(own["guess"])[0].shape[:1] != data.time.shape:
+        elif any(np.shape(a)[:1] != data.time.shape for a in _guessed(own.get("guess"))):
             del own["guess"]  # it belongs to the record that was tuned on
         held = {*Parameters(self.model, self.options, required=False).arrays}
         if lost := sorted(set(self.values) - held):
@@ -332,6 +332,10 @@ class Fit(Printable, eqx.Module):
         if diagnose and (verdict := self._verdict()):
             notes.append(f"The tuned model still fails its checks. {verdict}")
         return "\n".join([title, table(("name", "value", "standard error"), rows), *notes])
+
+
+def _guessed(guess: Any) -> list[Any]:
+    return jax.tree.leaves(guess.mean if isinstance(guess, Estimate) else guess)
 
 
 def flat(arrays: dict[str, Any]) -> np.ndarray:

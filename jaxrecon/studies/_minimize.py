@@ -7,20 +7,22 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxrecon.model._layout import element_names
-from jaxrecon.studies import _search
+from jaxrecon.studies._descent import Effort, Outcome, Part, from_each, from_each_traced
 from jaxrecon.studies._evidence import NO_LIKELIHOOD, Evidence, keep
 from jaxrecon.studies._fit import Fit, flat
 from jaxrecon.studies._objective import Objective, is_traced
 from jaxrecon.studies._parameters import Parameters, assign
 from jaxrecon.studies._posterior import explore
 from jaxrecon.studies._progress import progress_bar
-from jaxrecon.studies._search import Search, Stop, Vector
+from jaxrecon.studies._search import NEGLIGIBLE, Stop
 from jaxrecon.studies._uncertainty import Elements, curvature, uncertainty
+from jaxrecon.studies._validation import in_turns
 
 
 class _OfModel(eqx.Module):
@@ -47,12 +49,11 @@ def minimize(
     is a negative log-likelihood, which also gives the fit a posterior. The other arguments are
     those of `tune`.
     """
+    effort = checked_effort(optimizer, max_evaluations, tolerance, natural_units=standard_errors)
+    objective = Objective(_OfModel(loss), tree, {})
     fit = solve(
-        Objective(_OfModel(loss), tree, {}),
-        optimizer=optimizer,
-        max_evaluations=max_evaluations,
-        tolerance=tolerance,
-        natural_units=standard_errors,
+        objective,
+        effort,
         likelihood=standard_errors,
         standard_errors=standard_errors,
         progress=progress,
@@ -62,18 +63,9 @@ def minimize(
     return fit
 
 
-def solve(
-    objective: Objective,
-    *,
-    optimizer: optax.GradientTransformation | None,
-    max_evaluations: int,
-    tolerance: float,
-    natural_units: bool,
-    likelihood: bool,
-    standard_errors: bool,
-    progress: bool,
-) -> Fit:
-    """Search in a `lax.while_loop` when traced, and else in Python, where it can be watched."""
+def checked_effort(
+    optimizer: Any, max_evaluations: int, tolerance: float, natural_units: bool
+) -> Effort:
     if not isinstance(max_evaluations, Integral) or max_evaluations < 1:
         raise ValueError(f"max_evaluations must be 1 or more, not {max_evaluations!r}.")
     if not tolerance >= 0:
@@ -82,30 +74,57 @@ def solve(
         raise TypeError(
             f"optimizer must be an optax transformation such as optax.adam(0.1), not {optimizer!r}."
         )
-    method, search = _begin(objective.model, objective.options, optimizer, max_evaluations)
-    # The default search never calls the loss, and without it one compiled step serves any model.
-    loss = None if optimizer is None else objective
+    return Effort(optimizer, max_evaluations, tolerance, bool(natural_units))
 
-    def step(search: Search) -> Search:
-        value, gradient = objective.evaluate(search.point)
-        return _advance(method, search, value, gradient, tolerance, natural_units, loss)
 
-    if is_traced(objective):
+def solve(
+    objective: Objective,
+    effort: Effort,
+    *,
+    restarts: Float[Array, "count p"] | None = None,
+    held_out: Objective | None = None,
+    likelihood: bool,
+    standard_errors: bool,
+    progress: bool,
+) -> Fit:
+    """Search in a `lax.while_loop` when traced, and else in Python, where it can be watched.
+
+    Args:
+        objective: The loss.
+        effort: How each search runs.
+        restarts: Starts to try after the marks' own.
+        held_out: The same loss on other records, to train a network by turns.
+        likelihood: Whether the loss is a negative log-likelihood, so that there is a posterior.
+        standard_errors: Whether to measure the curvature.
+        progress: Whether to show progress.
+    """
+    parameters = objective.parameters
+    bounded = _bounded(objective.model, objective.options)
+    origin = np.zeros(bounded.shape, jax.dtypes.canonicalize_dtype(float))
+    starts = origin[None] if restarts is None else jnp.vstack([origin, restarts])
+    if is_traced((objective, held_out)):
         if standard_errors:
             raise ValueError("Standard errors are not worked out under jit or vmap.")
-        search = jax.lax.while_loop(lambda search: search.stop == Stop.RUNNING, step, search)
-        return _fit(objective, search, objective.values(search.best.point))
+        if held_out is not None:
+            raise ValueError("A network cannot be trained with validation= under jit or vmap.")
+        outcome = from_each_traced(objective, bounded, jnp.asarray(starts), effort)
+        return _fit(objective, outcome, objective.values(outcome.best.point))
 
-    objective.parameters.check()
+    parameters.check()
     with progress_bar("Tuning", None, progress) as report:
         report(0, "compiling")
-        while int(search.stop) == Stop.RUNNING:
-            search = step(search)
-            report(int(search.evaluations), f"loss {float(search.best.loss):.8g}")
-        fit, hessian = _conclude(objective, search, method.bounded, standard_errors)
-    held = objective.parameters.weights()
-    minima = [np.asarray(search.best.point)]
-    drawing = partial(explore, objective, minima, None if held else hessian, held, progress)
+        if held_out is None:
+            outcome = from_each(objective, bounded, np.asarray(starts), effort, report)
+            held, fixed = parameters.weights(), []
+        else:
+            outcome, fixed = in_turns(objective, held_out, bounded, origin, effort, report)
+            objective, held = held_out, fixed
+        measured = sorted(set(parameters.arrays) - set(fixed)) if standard_errors else []
+        fit, hessian = _conclude(objective, jax.device_get(outcome), measured)
+    minima = [np.asarray(outcome.best.point), *outcome.others]
+    drawing = partial(
+        explore, objective, minima, hessian if held == fixed else None, held, progress
+    )
     keep(fit, Evidence(drawing if likelihood else None, NO_LIKELIHOOD))
     return fit
 
@@ -124,20 +143,11 @@ def not_finite(fit: Fit) -> ValueError:
 
 
 @eqx.filter_jit
-def _begin(
-    model: PyTree, options: dict[str, Any], optimizer: Any, max_evaluations: int
-) -> tuple[_search.QuasiNewton | _search.FromOptax, Search]:
-    bounded = Parameters(model, options).bounded()
-    method = (
-        _search.QuasiNewton(bounded) if optimizer is None else _search.FromOptax(bounded, optimizer)
-    )
-    return method, _search.begin(method, float, max_evaluations)
+def _bounded(model: PyTree, options: dict[str, Any]) -> Bool[Array, " p"]:
+    return Parameters(model, options).bounded()
 
 
-_advance = eqx.filter_jit(_search.advance)
-
-
-def _fit(objective: Objective, search: Search, values: dict[str, Any], **findings: Any) -> Fit:
+def _fit(objective: Objective, outcome: Outcome, values: dict[str, Any], **findings: Any) -> Fit:
     fields: dict[str, Any] = {
         "model": assign(objective.model, values),
         "options": assign(objective.options, values),
@@ -145,50 +155,45 @@ def _fit(objective: Objective, search: Search, values: dict[str, Any], **finding
         "std": {name: np.full(value.shape, np.nan) for name, value in values.items()},
         "correlation": None,
         "inseparable": (),
-        "loss": search.best.loss,
-        "history": search.history,
-        "evaluations": search.evaluations,
-        "_stop": search.stop,
+        "loss": outcome.best.loss,
+        "history": outcome.history,
+        "evaluations": outcome.evaluations,
+        "_stop": outcome.stop,
     }
     return Fit(**(fields | findings))
 
 
 def _conclude(
-    objective: Objective, search: Search, bounded: Bool[Array, " p"], standard_errors: bool
+    objective: Objective, outcome: Outcome, measured: list[str]
 ) -> tuple[Fit, np.ndarray | None]:
-    """The fit, and the loss's Hessian if that was measured."""
-    search, hessian = jax.device_get(search), None
-    point, _, gradient = search.best
+    """The fit, with standard errors for the `measured` arrays; and the Hessian behind them."""
+    parameters, (point, _, gradient) = objective.parameters, outcome.best
     values = jax.device_get(objective.values(point))
-    findings: dict[str, Any] = {"history": search.history[: search.evaluations]}
-    if search.stop == Stop.UNBOUNDED:
-        names = np.array(objective.parameters.owners())[np.array(_search.runaway(search, bounded))]
-        findings["_runaway"] = tuple(dict.fromkeys(names.tolist()))
-    if standard_errors and search.stop in (Stop.CONVERGED, Stop.STALLED):
-        hessian = curvature(
-            lambda at: np.asarray(objective.evaluate(at)[1]),
-            np.asarray(point),
-            rough=objective.options.get("outliers") is not None,
+    runaway = np.array(parameters.owners())[outcome.runaway]
+    findings: dict[str, Any] = {"_runaway": tuple(dict.fromkeys(runaway.tolist()))}
+    if not measured or outcome.stop not in (Stop.CONVERGED, Stop.STALLED):
+        return _fit(objective, outcome, values, **findings), None
+
+    part = Part(objective, point, np.flatnonzero(parameters.flags(measured)))
+    rough = objective.options.get("outliers") is not None
+    hessian = curvature(lambda at: part.evaluate(at)[1], np.asarray(point)[part.moving], rough)
+    if np.all(np.isfinite(hessian)):
+        owners = np.array([name for name in sorted(values) for _ in range(values[name].size)])
+        elements = Elements(
+            names=[n for name in measured for n in element_names(name, values[name].shape)],
+            values=flat({name: values[name] for name in measured}),
+            roles=[parameters.arrays[name].role for name in owners if name in measured],
+            jacobian=np.asarray(objective.jacobian(point, measured), float),
         )
-        if np.all(np.isfinite(hessian)):
-            found = uncertainty(hessian, np.asarray(gradient), _elements(objective, values, point))
-            ends = np.cumsum([value.size for value in values.values()])[:-1]
-            pieces = zip(values.items(), np.split(found.std, ends), strict=True)
-            findings |= {
-                "std": {name: piece.reshape(value.shape) for (name, value), piece in pieces},
-                "correlation": found.correlation,
-                "inseparable": tuple(found.inseparable),
-            }
-            if found.shortfall > _search.NEGLIGIBLE:
-                findings["_stop"] = np.array(Stop.STALLED)
-    return _fit(objective, search, values, **findings), hessian
-
-
-def _elements(objective: Objective, values: dict[str, Any], point: Vector) -> Elements:
-    arrays = objective.parameters.arrays
-    return Elements(
-        names=[n for name, value in values.items() for n in element_names(name, value.shape)],
-        values=flat(values),
-        roles=[arrays[name].role for name, value in values.items() for _ in range(value.size)],
-        jacobian=np.asarray(objective.jacobian(point), float),
-    )
+        found = uncertainty(hessian, np.asarray(gradient)[part.moving], elements)
+        rows = np.flatnonzero(np.isin(owners, measured))
+        std = np.full(len(owners), np.nan)
+        std[rows] = found.std
+        findings |= {
+            "std": {name: std[owners == name].reshape(v.shape) for name, v in values.items()},
+            "correlation": found.correlation if len(rows) == len(owners) else None,
+            "inseparable": tuple(found.inseparable),
+        }
+        if found.shortfall > NEGLIGIBLE:
+            findings["_stop"] = np.array(Stop.STALLED)
+    return _fit(objective, outcome, values, **findings), hessian

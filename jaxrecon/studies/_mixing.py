@@ -1,5 +1,6 @@
 """One estimate with the mean and covariance of a mixture of estimates."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxrecon.estimation import Cause, Estimate
 from jaxrecon.estimation._origin import origin_of, remember
 from jaxrecon.kernels import diagonal, safe_sqrt
-from jaxrecon.model._layout import Layout
+from jaxrecon.model._joint import Joint
 from jaxrecon.studies._importance import FEWEST_EFFECTIVE
 from jaxrecon.studies._objective import is_traced
 from jaxrecon.studies._posterior import Posterior
@@ -80,31 +81,27 @@ def _add(mixed: _Mixed, other: Estimate, weight: Float[Array, ""]) -> _Mixed:
     total = mixed.weight + weight
     share = weight / total
 
-    def chosen(new: Any, old: Any) -> Any:
-        return jax.tree.map(lambda a, b: jnp.where(usable, a, b), new, old)
-
-    layout = so_far._layout
-    mean, cov = _blend(layout, (so_far.mean, so_far.cov), (other.mean, other.cov), share)
-    blended = eqx.tree_at(
-        lambda estimate: (estimate.mean, estimate.std, estimate.cov),
+    whole, layout = _blend(so_far._whole, other._whole, share), so_far._layout
+    cov = whole.cov[..., : layout.size, : layout.size]
+    blended = dataclasses.replace(
         so_far,
-        (mean, layout.unpack_tangent(safe_sqrt(diagonal(cov))), cov),
+        mean=layout.unpack(whole.mean),
+        std=layout.unpack_tangent(safe_sqrt(diagonal(cov))),
+        cov=cov,
+        _joint=so_far._joint and whole,
     )
-    return chosen(_Mixed(blended, total), mixed)
+    return jax.tree.map(lambda new, old: jnp.where(usable, new, old), _Mixed(blended, total), mixed)
 
 
-def _blend(
-    layout: Layout, one: tuple[Any, Array], other: tuple[Any, Array], share: Array
-) -> tuple[Any, Array]:
+def _blend(one: Joint, other: Joint, share: Array) -> Joint:
     """The mean and covariance of two parts, of which the second has this share."""
 
-    def at_row(mean: Any, cov: Array, other_mean: Any, other_cov: Array) -> tuple[Any, Array]:
-        point = layout.pack(mean, "mean", cov.dtype)
-        gap = layout.minus(layout.pack(other_mean, "mean", cov.dtype), point)
+    def at_row(mean: Array, cov: Array, other_mean: Array, other_cov: Array) -> tuple[Array, Array]:
+        gap = one.layout.minus(other_mean, mean)
         between = share * (1 - share) * jnp.outer(gap, gap)
-        moved = layout.unpack(layout.plus(point, share * gap))
-        return moved, (1 - share) * cov + share * other_cov + between
+        return one.layout.plus(mean, share * gap), (1 - share) * cov + share * other_cov + between
 
-    for _ in range(one[1].ndim - 2):
+    for _ in range(one.cov.ndim - 2):
         at_row = jax.vmap(at_row)
-    return at_row(*one, *other)
+    mean, cov = at_row(one.mean, one.cov, other.mean, other.cov)
+    return dataclasses.replace(one, mean=mean, cov=cov)

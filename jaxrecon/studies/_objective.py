@@ -1,12 +1,12 @@
 """A loss as a function of the search's coordinates, compiled once for all who need it."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxrecon.model._free import resolve
@@ -27,13 +27,16 @@ class Objective(eqx.Module):
         return Parameters(self.model, self.options)
 
     def __call__(self, point: Vector) -> Scalar:
-        parameters = self.parameters
-        values = parameters.values(point)
+        values = self.parameters.values(point)
         loss = self.loss(resolve(assign(self.model, values)), resolve(assign(self.options, values)))
-        loss = loss - parameters.log_prior(values)
-        if self.log_prior is not None:
-            loss = loss - scalar(self.log_prior(values), "log_prior")
-        return scalar(loss, "The loss").astype(point.dtype)
+        return (scalar(loss, "The loss") - self._priors_of(values)).astype(point.dtype)
+
+    def _priors_of(self, values: dict[str, Array]) -> Scalar | float:
+        own = 0.0 if self.log_prior is None else scalar(self.log_prior(values), "log_prior")
+        return self.parameters.log_prior(values) + own
+
+    def log_priors(self, point: Any) -> Scalar | float:
+        return _log_priors(self, jnp.asarray(point, _dtype()))
 
     def evaluate(self, point: Any) -> tuple[Scalar, Vector]:
         """The loss and its gradient."""
@@ -42,9 +45,9 @@ class Objective(eqx.Module):
     def values(self, point: Any) -> dict[str, Array]:
         return _values(self.model, self.options, jnp.asarray(point, _dtype()))
 
-    def jacobian(self, point: Vector) -> Array:
-        """Of the values, in the order of `Fit.names`."""
-        return _jacobian(self.model, self.options, point)
+    def jacobian(self, point: Vector, names: Sequence[str]) -> Array:
+        """Of these arrays' values, by their own coordinates."""
+        return _jacobian(self.model, self.options, point, tuple(names))
 
     def log_volume(self, point: Any) -> tuple[Scalar, Vector]:
         """`Parameters.log_volume` and its gradient."""
@@ -78,9 +81,20 @@ def _values(model: PyTree, options: dict[str, Any], point: Vector) -> dict[str, 
 
 
 @eqx.filter_jit
-def _jacobian(model: PyTree, options: dict[str, Any], point: Vector) -> Array:
-    rows = jax.jacfwd(partial(_values, model, options))(point)
-    return jnp.concatenate([rows[name].reshape(-1, len(point)) for name in sorted(rows)])
+def _jacobian(model: PyTree, options: dict[str, Any], point: Vector, names: tuple) -> Array:
+    parameters = Parameters(model, options)
+    moving = np.flatnonzero(parameters.flags(names))
+
+    def flat_values(moved: Array) -> Array:
+        values = parameters.values(point.at[moving].set(moved))
+        return jnp.concatenate([values[name].ravel() for name in names])
+
+    return jax.jacfwd(flat_values)(point[moving])
+
+
+@eqx.filter_jit
+def _log_priors(objective: Objective, point: Vector) -> Scalar | float:
+    return objective._priors_of(objective.parameters.values(point))
 
 
 @eqx.filter_jit

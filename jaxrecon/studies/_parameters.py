@@ -13,8 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxrecon.estimation._adapt import Adaptation
-from jaxrecon.estimation._outliers import Outliers
 from jaxrecon.model import Free, Gaussian, Noise, Within
 from jaxrecon.model._free import is_free
 from jaxrecon.model._layout import path_name
@@ -22,8 +20,6 @@ from jaxrecon.studies._coordinates import Bounded, Definite
 
 _POSITIVE = (0.0, np.inf)
 _MOST_PLAIN_VALUES = 30
-_PART_RANGES = dict.fromkeys(("variance", "uncertainty", "drift", "threshold", "dof"), _POSITIVE)
-_PART_RANGES |= dict.fromkeys(("forgetting", "probability"), (0.0, 1.0))
 
 
 class Place(NamedTuple):
@@ -194,8 +190,6 @@ def _inside(parent: Any, field: str, outer: Place) -> Place:
     ranges = {"std": _POSITIVE, "cov": _POSITIVE} if isinstance(parent, Noise | Gaussian) else {}
     for ancestor in reversed(type(parent).__mro__):
         ranges |= vars(ancestor).get("setting_ranges", {})
-    if isinstance(parent, Adaptation | Outliers) and field in _PART_RANGES:
-        ranges.setdefault(field, _PART_RANGES[field])
     if field not in ranges:
         return Place(holders=holders)
     try:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from jaxrecon.studies._descent import Part
 from jaxrecon.studies._importance import sample
 from jaxrecon.studies._objective import Objective
 from jaxrecon.studies._progress import progress_bar
@@ -61,20 +62,13 @@ def explore(
     with_prior = parameters.flags([n for n, a in parameters.arrays.items() if a.prior is not None])
     bounded = np.asarray(parameters.bounded())[moving]
 
-    def whole(point: np.ndarray) -> np.ndarray:
-        filled = np.array(best)
-        filled[moving] = point
-        return filled
-
+    part = Part(objective, best, np.flatnonzero(moving))
     if not moving.any():
         return _posterior(objective, [best], np.ones(1), np.inf, 0, held)
     spent = 0
     if hessian is None:
-        hessian = curvature(
-            lambda point: np.asarray(objective.evaluate(whole(point))[1])[moving],
-            best[moving],
-            rough=objective.options.get("outliers") is not None,
-        )
+        rough = objective.options.get("outliers") is not None
+        hessian = curvature(lambda point: part.evaluate(point)[1], best[moving], rough)
         spent = 2 * len(hessian)
     hessian = np.nan_to_num(hessian, posinf=0.0, neginf=0.0)
 
@@ -87,21 +81,20 @@ def explore(
 
         def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
             report(density.evaluations, "")
-            value, gradient = jax.device_get(objective.evaluate(whole(point)))
+            value, gradient = part.evaluate(point)
             if with_prior.any():
-                volume, slope = jax.device_get(objective.log_volume(whole(point)))
-                value, gradient = value - volume, gradient - slope
+                volume, slope = jax.device_get(objective.log_volume(part.whole(point)))
+                value, gradient = value - volume, gradient - slope[moving]
             pull = precision * (point - centre)
-            return float(value) + pull @ (point - centre) / 2, gradient[moving] + pull
+            return float(value) + pull @ (point - centre) / 2, gradient + pull
 
         density = Density(loss, widths, bounded, float(np.finfo(best.dtype).eps))
         density.evaluations = spent
         starts = [point[moving].astype(float) for point in minima]
         blobs = survey(density, starts, hessian + np.diag(precision), max_evaluations // 2)
         points, weights, effective = sample(density, blobs, draws, max_evaluations)
-    return _posterior(
-        objective, [whole(point) for point in points], weights, effective, density.evaluations, held
-    )
+    drawn = [part.whole(point) for point in points]
+    return _posterior(objective, drawn, weights, effective, density.evaluations, held)
 
 
 def _widths(

@@ -99,10 +99,10 @@ class QuasiNewton(eqx.Module):
         turn = first | jnp.where(line.probing, escaped, line_ended)
         finished = line.probing & probe_ended & ~escaped
         exhausted = exhausted & ~line.probing & ~first
-        line = _choose(first, line._replace(anchor=sample), _choose(line.probing, probed, searched))
-        line = _choose(turn, self._turn(line), line)
+        line = choose(first, line._replace(anchor=sample), choose(line.probing, probed, searched))
+        line = choose(turn, self._turn(line), line)
         settled = exhausted | (turn & (line.promise < tolerance))
-        line = _choose(settled, self._begin_probe(line), line)
+        line = choose(settled, self._begin_probe(line), line)
 
         verdict = jnp.where(line.promise > NEGLIGIBLE, Stop.STALLED, Stop.CONVERGED)
         point = line.anchor.point + line.step * line.direction
@@ -127,7 +127,7 @@ class QuasiNewton(eqx.Module):
         gradient = jnp.where(held, 0.0, gradient)
         memory = line.memory
         convex = jnp.sum((point - memory.params) * (gradient - memory.updates)) > 0
-        memory = _choose(convex, memory, memory._replace(params=point, updates=gradient))
+        memory = choose(convex, memory, memory._replace(params=point, updates=gradient))
         ascent, memory = self._lbfgs.update(gradient, memory, point)
         ascent = jnp.asarray(ascent)
         blocked = held | at_limit(Sample(point, line.anchor.loss, ascent), self.bounded)
@@ -154,7 +154,7 @@ class QuasiNewton(eqx.Module):
         still_steep = jnp.sum(sample.gradient * moved) < 0.9 * slope
         extend = line.may_extend & still_steep & (line.step < 0.5 * longest)
         shrink = jnp.clip(jnp.nan_to_num(0.5 * slope / (slope - change)), 0.1, 0.5)
-        line = _choose(
+        line = choose(
             accepted,
             line._replace(anchor=sample, step=jnp.minimum(4 * line.step, longest)),
             line._replace(step=shrink * line.step, may_extend=jnp.array(False)),
@@ -185,10 +185,10 @@ class QuasiNewton(eqx.Module):
         keep = jnp.where(gained, slopes < 0, jnp.where(level, steeper, mild))
         keep = keep & jnp.isfinite(sample.loss) & ~at_limit(sample, self.bounded)
         move = gained | (level & jnp.all(steeper | (line.direction == 0)))
-        anchor = _choose(move, sample, line.anchor)
+        anchor = choose(move, sample, line.anchor)
         direction = jnp.where(keep, jnp.sign(line.direction) * self._stride(anchor.point), 0.0)
         probed = line._replace(anchor=anchor, direction=direction)
-        line = _choose(line.polled > 0, self._poll(line, sample, gained), probed)
+        line = choose(line.polled > 0, self._poll(line, sample, gained), probed)
 
         size = self.bounded.size
         stuck = (line.promise > NEGLIGIBLE) & (size <= _MEMORY)
@@ -199,13 +199,13 @@ class QuasiNewton(eqx.Module):
             polled=line.polled + 1,
         )
         poll = jnp.all(line.direction == 0) & stuck & (line.polled < 2 * size)
-        line = _choose(poll, next_poll, line)
+        line = choose(poll, next_poll, line)
         return line, jnp.all(line.direction == 0)
 
     def _poll(self, line: _Line, sample: Sample, gained: Bool[Array, ""]) -> _Line:
         """Go on along one coordinate while the loss falls, and a little way over low ground."""
         low = (sample.loss < line.anchor.loss + _LOW_GROUND) & (line.step < _FURTHEST_POLL)
-        return _choose(
+        return choose(
             gained,
             line._replace(anchor=sample, step=jnp.full_like(line.step, 0.5)),
             line._replace(direction=low * line.direction, step=line.step + 0.5),
@@ -249,9 +249,8 @@ class FromOptax(eqx.Module):
         return sample.point + jnp.asarray(updates), (state, record, first_slope, idle), stop
 
 
-def begin(method: QuasiNewton | FromOptax, dtype: Any, max_evaluations: int) -> Search:
-    """A search from the origin, which is where the coordinates put the starting values."""
-    point = jnp.zeros(method.bounded.shape, dtype)
+def begin(method: QuasiNewton | FromOptax, point: Vector, max_evaluations: int) -> Search:
+    dtype = point.dtype
     return Search(
         point=point,
         best=Sample(point, jnp.full((), jnp.inf, dtype), point),
@@ -268,7 +267,7 @@ def advance(
     search: Search,
     value: Scalar,
     gradient: Vector,
-    tolerance: float,
+    tolerance: Scalar,
     natural_units: bool,
     loss: Callable[[Vector], Scalar],
 ) -> Search:
@@ -282,7 +281,7 @@ def advance(
     first = search.evaluations == 0
     steepest = jnp.max(jnp.abs(sample.gradient))
     search = search._replace(
-        best=_choose(sample.loss < search.best.loss, sample, search.best),
+        best=choose(sample.loss < search.best.loss, sample, search.best),
         unit=jnp.where(first & (steepest > 0) & (not natural_units), 0.01 * steepest, search.unit),
         history=search.history.at[search.evaluations].set(value),
     )
@@ -316,5 +315,5 @@ def runaway(search: Search, bounded: Bool[Array, " p"]) -> Bool[Array, " p"]:
     return at_limit(search.best, bounded) & steep
 
 
-def _choose(condition: Bool[Array, ""], chosen: PyTree, otherwise: PyTree) -> PyTree:
+def choose(condition: Bool[Array, ""], chosen: PyTree, otherwise: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

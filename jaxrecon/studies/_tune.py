@@ -1,28 +1,26 @@
 """Tune a model's `Free` values on recorded data."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import islice
+from numbers import Integral
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PyTree
 
 from jaxrecon.estimation import Estimate, filter
 from jaxrecon.model import Data, Model
 from jaxrecon.studies._diagnose import diagnose
-from jaxrecon.studies._errors import state_errors
 from jaxrecon.studies._evidence import evidence_of
 from jaxrecon.studies._fit import Fit
-from jaxrecon.studies._minimize import failed_at_start, not_finite, solve
-from jaxrecon.studies._objective import Objective, is_traced, scalar
+from jaxrecon.studies._loss import Estimator, Loss
+from jaxrecon.studies._minimize import checked_effort, failed_at_start, not_finite, solve
+from jaxrecon.studies._objective import Objective, is_traced
 from jaxrecon.studies._parameters import Parameters
-
-Estimator = Callable[..., Estimate]
-Record = tuple[Data, PyTree]  # with its truth, or None
+from jaxrecon.studies._records import Record, as_records, unstacked
+from jaxrecon.studies._restarts import restarts_of, usual_restarts
+from jaxrecon.studies._validation import trained_arrays
 
 # Each value costs two more gradients, and a network's weights have no use for them.
 _MOST_STANDARD_ERRORS = 50
@@ -33,11 +31,13 @@ def tune(
     model: Model,
     data: Data | Sequence[Data],
     *,
+    validation: Data | Sequence[Data] | None = None,
     truth: PyTree = None,
     objective: Callable[..., Any] | None = None,
     estimator: Estimator = filter,
     log_prior: Callable[[dict[str, Array]], Any] | None = None,
     optimizer: optax.GradientTransformation | None = None,
+    restarts: int | None = None,
     max_evaluations: int = 300,
     tolerance: float = 1e-8,
     standard_errors: bool | None = None,
@@ -51,6 +51,9 @@ def tune(
     Args:
         model: The model, with the starting values.
         data: One record, a list of them, or several stacked along a leading axis.
+        validation: Held-out records, given as `data` is, with no truth. A network's weights are
+            trained on `data` for as long as these fit better, and these alone choose the noise
+            levels. With no network, nothing can be learnt by heart, and they join `data`.
         truth: The true states with time first, for some or all of the state's leaves by name;
             a list or a stack if `data` is one. With it the loss is the error, not the likelihood:
             each leaf's log RMSE times its number of values, so that units do not matter.
@@ -60,49 +63,82 @@ def tune(
         log_prior: A function of the values by name, which is subtracted from the loss.
         optimizer: Any optax transformation, in place of L-BFGS. In its coordinates a step of one
             multiplies a noise level by e, or moves a value without bounds by its `scale`.
-        max_evaluations: The most evaluations of the loss and its gradient.
+        restarts: How many more starts to search from. By default there are three if a component's
+            size or time is tuned, and else none. A network with `validation` has none.
+        max_evaluations: The most evaluations of the loss and its gradient in each search.
         tolerance: The search ends when the loss can fall by less than this.
         standard_errors: Whether to measure the loss's curvature. By default this is done for the
             likelihood of up to 50 values; ask for it if your objective is a negative
             log-likelihood.
         progress: Whether to show progress in a terminal or a notebook.
         **options: Passed to the estimator: `method`, `adapt`, `outliers`, `passes`.
+
+    Returns:
+        A `Fit`, with the best values that were seen and how the search ended.
+
+    Raises:
+        EstimationError: The estimator fails at the starting values.
+        ValueError: Nothing is marked, a start is out of bounds, or the loss is not finite there.
     """
     if not isinstance(model, Model):
         raise TypeError(f"tune takes a Model, not a {type(model).__name__}; see also minimize.")
-    records = _records(data, truth)
-    loss = _Loss(_grouped(records), objective, estimator)
-    problem = Objective(loss, model, options, log_prior)
-    likelihood = objective is None and truth is None
+    if restarts is not None and (not isinstance(restarts, Integral) or restarts < 0):
+        raise ValueError(f"restarts must be a whole number, 0 or more, not {restarts!r}.")
+    parameters, records = Parameters(model, options), as_records(data, truth)
+    unseen = [] if validation is None else as_records(validation, None, "validation")
+    by_turns = bool(unseen and parameters.weights())
+    if unseen and truth is not None and (objective is not None or not by_turns):
+        raise ValueError(
+            "validation= has no truth. It goes with truth= only to train a network by its error, "
+            "with no objective=; leave one of them out."
+        )
+    if by_turns and restarts:
+        raise ValueError("A network with validation= is trained from one start; drop restarts=.")
+
+    def over(records: list[Record]) -> Objective:
+        loss = Loss.over(records, objective, estimator, options)
+        return Objective(loss, model, options, log_prior)
+
+    training = over(records if by_turns else records + unseen)
+    likelihood = objective is None and (truth is None or by_turns)
     if standard_errors is None:
-        few = len(Parameters(model, options).owners()) <= _MOST_STANDARD_ERRORS
-        standard_errors = likelihood and few and not is_traced(problem)
+        measured = ~parameters.flags(trained_arrays(parameters) if by_turns else ())
+        few = measured.sum() <= _MOST_STANDARD_ERRORS
+        standard_errors = bool(likelihood and few and not is_traced(training))
+    if restarts is None:
+        restarts = 0 if by_turns else usual_restarts(parameters)
+    everything = [record for record, _ in records + unseen]
     fit = solve(
-        problem,
-        optimizer=optimizer,
-        max_evaluations=max_evaluations,
-        tolerance=tolerance,
-        natural_units=objective is None or standard_errors,
+        training,
+        checked_effort(optimizer, max_evaluations, tolerance, objective is None or standard_errors),
+        restarts=restarts_of(parameters, _longest(everything)[0].time, restarts)
+        if restarts
+        else None,
+        held_out=over(unseen) if by_turns else None,
         likelihood=likelihood or (objective is not None and standard_errors),
         standard_errors=standard_errors,
         progress=progress,
     )
     if failed_at_start(fit):
-        for record in _unstacked([record for record, _ in records]):
+        for record in unstacked(everything):
             estimator(model, record, throw=True, **options)  # names the cause and the step
         raise not_finite(fit)
-    checked = [record for record, _ in records]
+    checked = [record for record, _ in unseen] if by_turns else everything
     evidence_of(fit).check = partial(_verdict, estimator, fit.model, fit.options, checked)
     return fit
+
+
+def _longest(records: list[Data], count: int = 1) -> list[Data]:
+    """Up to `count` of the longest records, which share a compiled filter."""
+    steps = max(record.time.shape[-1] for record in records)
+    return list(islice(unstacked([r for r in records if r.time.shape[-1] == steps]), count))
 
 
 def _verdict(
     estimator: Estimator, model: Model, options: dict[str, Any], records: list[Data]
 ) -> str:
     """What `diagnose` has against the model, on a few of the longest records; else nothing."""
-    longest = max(record.time.shape[-1] for record in records)
-    alike = _unstacked([record for record in records if record.time.shape[-1] == longest])
-    checked = list(islice(alike, _MOST_DIAGNOSED))
+    checked = _longest(records, _MOST_DIAGNOSED)
     for record in checked:
         estimate = estimator(model, record, throw=False, **options)
         if not isinstance(estimate, Estimate) or not estimate.innovations:
@@ -111,79 +147,5 @@ def _verdict(
             return estimate.status.message
         found = diagnose(estimate, confidence=1 - 0.01 / len(checked))
         if not found.ok:
-            return found.verdict
+            return " ".join(found.problems)
     return ""
-
-
-class _Loss(eqx.Module):
-    groups: list[Record]
-    objective: Callable[..., Any] | None
-    estimator: Estimator
-
-    def __call__(self, model: Model, options: dict[str, Any]) -> Array:
-        if self.objective is None and self.groups[0][1] is None and self.estimator is filter:
-            # The likelihood comes from solving for the consider parameters; skip the other pass.
-            model = Model(model.prior, model.dynamics, model.sensors, input_noise=model.input_noise)
-
-        def terms(record: Record) -> tuple[Array, list[tuple[Array, Array]]]:
-            data, truth = record
-            estimate = self.estimator(model, data, throw=False, **options)
-            loss, squares = jnp.zeros(()), []
-            if self.objective is not None:
-                loss = self.objective(estimate, *(() if truth is None else (truth,)))
-            elif truth is None:
-                loss = -estimate.log_likelihood
-            else:
-                squares = [
-                    _squares(found.error) for found in state_errors(estimate, truth).values()
-                ]
-            return jnp.where(estimate.status.ok, scalar(loss, "The objective"), jnp.nan), squares
-
-        def total(group: Record) -> PyTree:
-            if group[0].time.ndim == 1:
-                return terms(group)
-            # Recomputing each record keeps the gradient's memory at that of one.
-            return jax.tree.map(jnp.sum, jax.lax.map(jax.checkpoint(terms), group))
-
-        loss, squares = jax.tree.map(lambda *parts: sum(parts), *map(total, self.groups))
-        for square, count in squares:
-            loss += count / 2 * jnp.log(jnp.where(square == 0, 1.0, square / jnp.maximum(count, 1)))
-        return loss
-
-
-def _squares(error: Array) -> tuple[Array, Array]:
-    known = ~jnp.isnan(error)
-    return jnp.sum(jnp.where(known, error, 0.0) ** 2), jnp.sum(known)
-
-
-def _records(data: Data | Sequence[Data], truth: PyTree) -> list[Record]:
-    if isinstance(data, Data):
-        return [(data, truth)]
-    if not isinstance(data, Sequence) or not data or not all(isinstance(d, Data) for d in data):
-        raise TypeError("data must be a Data, or a list of one or more.")
-    if truth is None:
-        return [(record, None) for record in data]
-    if not isinstance(truth, list | tuple) or len(truth) != len(data):
-        raise ValueError(f"With a list of {len(data)} records, truth must be a list of as many.")
-    return list(zip(data, truth, strict=True))
-
-
-def _grouped(records: list[Record]) -> list[Record]:
-    """Stack the records that have the same shapes, so that they share one compiled filter."""
-    groups: dict[Any, list[Record]] = {}
-    for index, record in enumerate(records):
-        leaves, structure = jax.tree.flatten(record)
-        stacked = index if record[0].time.ndim > 1 else None
-        groups.setdefault((structure, *map(jnp.shape, leaves), stacked), []).append(record)
-    return [
-        jax.tree.map(lambda *leaves: jnp.stack(leaves), *group) if len(group) > 1 else group[0]
-        for group in groups.values()
-    ]
-
-
-def _unstacked(records: list[Data]) -> Iterator[Data]:
-    return (
-        jax.tree.map(lambda leaf, i=i: leaf[i], data) if data.time.ndim > 1 else data
-        for data in records
-        for i in range(len(data.time) if data.time.ndim > 1 else 1)
-    )
