@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrecon.io._clocks import is_clock
 from jaxrecon.io._errors import InputError, quoted
 from jaxrecon.io._numbers import MISSING, is_number
 from jaxrecon.io._sheet import (
@@ -102,7 +103,7 @@ def _uncommented(line: str) -> str:
 
 
 def _is_data(cells: Iterable[str]) -> bool:
-    return any(is_number(cell) or DATE.match(cell) for cell in cells)
+    return any(is_number(c.rstrip(" %")) or DATE.match(c) or is_clock(c) for c in cells)
 
 
 def _readings_of_header(index: int, line: str) -> Iterator[_Header]:

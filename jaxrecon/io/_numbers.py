@@ -10,7 +10,7 @@ from jaxrecon.io._errors import InputError, quoted
 from jaxrecon.io._sheet import Cells
 
 MISSING = frozenset(
-    {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "-", "--"}
+    {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "unk", "-", "--"}
 )
 _PLAIN = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?", re.ASCII)
 _GROUPS = " '\u00a0\u202f\u2009\u2019"

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
@@ -12,6 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxrecon.io._errors import InputError, printable
+from jaxrecon.io._leaps import leaps_passed
+from jaxrecon.io._paths import unpacked
+from jaxrecon.io._times import reference_date
 from jaxrecon.io._units import column_name, from_si
 
 if TYPE_CHECKING:
@@ -91,9 +95,56 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
 
 
 def write_result(path: Path, dataset: "xr.Dataset", attributes: Mapping[str, str]) -> None:
-    # HDF5 can crash when the disk fills under it, so it writes to memory only.
+    """Write `dataset` by the CF conventions.
+
+    Its attribute `epoch`, if it has one, is the date at which `time_s` is zero. With `time_scale`
+    too, `time_s` is in SI seconds; without, it counts 86400 to a day as dated tables do.
+    """
     texts = {key: text.replace("\0", "") for key, text in attributes.items()}
-    path.write_bytes(dataset.assign_attrs(texts | versions()).to_netcdf(engine="h5netcdf"))
+    source = "jaxrecon {jaxrecon_version}".format(**versions())
+    texts = {
+        "Conventions": "CF-1.12",
+        "source": source,
+        "history": " ".join([source, texts.get("command", "")]).strip(),
+    } | texts
+    dataset = _with_dates(dataset.assign_attrs(texts | versions())).copy()
+    for name, variable in dataset.variables.items():
+        variable.attrs.setdefault("long_name", str(name).replace("_", " "))
+        if "units" in variable.attrs:  # UDUNITS has no "deg"
+            variable.attrs["units"] = re.sub(r"\bdeg\b", "degree", variable.attrs["units"])
+        if f"{name}_std" in dataset.data_vars:
+            variable.attrs["ancillary_variables"] = f"{name}_std"
+        if name in dataset.coords:
+            variable.encoding["_FillValue"] = None
+    # HDF5 can crash when the disk fills under it, so it writes to memory only.
+    path.write_bytes(dataset.to_netcdf(engine="h5netcdf"))
+
+
+def _with_dates(dataset: "xr.Dataset") -> "xr.Dataset":
+    """Add CF's time coordinate as `date`, so that `time_s` stays plain seconds for every reader.
+
+    CF's own calendars for UTC and TAI would stop xarray from opening the file.
+    """
+    epoch, scale = dataset.attrs.get("epoch"), dataset.attrs.get("time_scale", "")
+    if not epoch or "time_s" not in dataset.variables:
+        return dataset
+    if not (reference := reference_date(minute := epoch[:16], "")):
+        raise ValueError(f"the epoch must be an ISO date, not {epoch!r}")
+    # From a whole second: few readers take nanoseconds in a unit, and none a leap second.
+    second = float(epoch[17:] or 0)
+    whole = min(int(second), 59)
+    seconds = dataset["time_s"].to_numpy() + (second - whole)
+    if scale == "UTC":
+        seconds = seconds - leaps_passed(reference[0] + whole, seconds)
+    leap_seconds = {"UTC": "utc", "": "unknown"}.get(scale, "none")
+    attributes = {
+        "standard_name": "time",
+        "long_name": f"date {scale}".strip(),
+        "units": f"seconds since {np.datetime64(minute, 's') + whole}".replace("T", " "),
+        "calendar": "standard",
+        "units_metadata": f"leap_seconds: {leap_seconds}",
+    } | ({"time_scale": scale} if scale else {})
+    return dataset.assign_coords(date=(dataset["time_s"].dims, seconds, attributes))
 
 
 def load_result(path: str | os.PathLike[str]) -> "xr.Dataset":
@@ -104,7 +155,7 @@ def load_result(path: str | os.PathLike[str]) -> "xr.Dataset":
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     try:
-        dataset = xr.load_dataset(path, engine="h5netcdf", decode_timedelta=False)
+        dataset = xr.load_dataset(unpacked(path), engine="h5netcdf", decode_timedelta=False)
     except Exception as error:  # the HDF5 reader has no one error type
         raise InputError(f"{path}: cannot be read as a result: {error}") from error
     version = dataset.attrs.get("format_version")
@@ -115,4 +166,7 @@ def load_result(path: str | os.PathLike[str]) -> "xr.Dataset":
             f"{path}: is in format {version}, and this jaxrecon reads up to {FORMAT_VERSION};"
             " upgrade jaxrecon"
         )
+    for variable in dataset.variables.values():
+        if "units" in variable.attrs:  # as the result's own table spells it
+            variable.attrs["units"] = re.sub(r"\bdegree\b", "deg", variable.attrs["units"])
     return dataset

@@ -1,5 +1,6 @@
 """What every table format is reduced to, and how a column is found in it by name."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -27,9 +28,13 @@ class Field:
 
     heading: str  # may end with a unit in brackets
     unit: str = ""  # from a units row, a label or an attribute
-    missing: tuple[float | str, ...] = ()
+    missing: tuple[float | str, ...] = ()  # these and `valid` are stored values, before `scale`
     scale: float = 1.0
     offset: float = 0.0
+    valid: tuple[float, float] = (-math.inf, math.inf)
+    calendar: str = ""  # as CF names it
+    time_scale: str = ""
+    doubts: tuple[str, ...] = ()  # warnings for whoever reads this column
 
 
 @dataclass

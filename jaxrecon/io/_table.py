@@ -11,18 +11,20 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxrecon.io._columns import Column, ColumnReader, is_missing
-from jaxrecon.io._containers import read_frame, read_netcdf, read_workbook
+from jaxrecon.io._containers import read_frame
 from jaxrecon.io._delimited import read_delimited
 from jaxrecon.io._errors import InputError
+from jaxrecon.io._netcdf import read_netcdf
 from jaxrecon.io._paths import find_file, read_bytes, read_text
 from jaxrecon.io._pds import is_label, label_beside, read_pds
-from jaxrecon.io._sheet import MAX_ROWS, Request, Sheet
+from jaxrecon.io._sheet import Request, Sheet, check_size
 from jaxrecon.io._times import Time
+from jaxrecon.io._workbook import read_workbook
 
 _TIME = "<time>"  # no caller's key
 _UNREAD = {
     b"\xd0\xcf\x11\xe0": "an old Excel workbook; save it as xlsx or CSV",
-    b"\x1f\x8b": "compressed; unpack it first",
+    b"CDF\x05": "netCDF in its 64-bit data form; convert it to netCDF 4",
     b"PAR1": "Parquet; read it with pandas and pass the frame, or save it as CSV",
     b"%PDF": "a PDF; save the table as CSV",
 }
@@ -40,6 +42,7 @@ class Table:
     files: tuple[Path, ...]
     _lines: NDArray[np.integer]
     _line_word: str = "line"
+    time_scale: str = ""  # of the dates, if the file declares it
 
     def __getitem__(self, key: str) -> NDArray[Any]:
         return self.columns[key]
@@ -88,6 +91,8 @@ def read_table(
 ) -> Table:
     """Read columns from text, a PDS3 or PDS4 label, xlsx, netCDF or a data frame.
 
+    Any file may be gzipped. Values that it flags as bad, or declares invalid, are NaN.
+
     `columns` maps each name to a unit like the one expected (`""` for a plain number), to `TEXT`
     or to a `Column`. Rows are put in the order of the `time` column, or of the key `sort_by`,
     and exact repeats are dropped. Different rows at one time are refused, unless `repeats` is
@@ -124,7 +129,15 @@ def read_table(
     times = values.pop(_TIME, np.empty(0))
     notes, files = tuple(raw.notes), tuple(raw.files)
     return Table(
-        raw.name, values, times, reader.dated, notes, files, raw.lines[rows], raw.line_word
+        raw.name,
+        values,
+        times,
+        reader.dated,
+        notes,
+        files,
+        raw.lines[rows],
+        raw.line_word,
+        reader.time_scale,
     )
 
 
@@ -146,12 +159,13 @@ def _open(
     if head.startswith(b"PK\x03\x04"):
         raw = read_workbook(path, requests, header, sheet)
     elif head.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
-        raw = read_netcdf(path, requests, "h5netcdf" if head[1:4] == b"HDF" else "scipy")
+        raw = read_netcdf(path, requests, is_hdf=head[1:4] == b"HDF")
     elif label := (path if is_label(head) else None if header else label_beside(path)):
         raw = read_pds(label, requests, sheet)
     else:
-        lines = read_text(path, encoding=encoding).split("\n", MAX_ROWS + 1)
-        raw = read_delimited(path.name, lines, requests, header)
+        text = read_text(path, encoding=encoding)
+        check_size(path.name, rows=text.count("\n"))
+        raw = read_delimited(path.name, text.split("\n"), requests, header)
     raw.files.append(path)
     return raw
 

@@ -9,8 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxrecon.io._clocks import is_clock, parse_clocks
 from jaxrecon.io._errors import InputError, quoted
+from jaxrecon.io._leaps import DAY, ZERO
 from jaxrecon.io._quantities import parse_quantity
+from jaxrecon.io._units import measures
 
 EPOCH = pd.Timestamp("2000-01-01", tz="UTC")
 DATE = re.compile(
@@ -18,6 +21,15 @@ DATE = re.compile(
 )
 _YEAR_LAST = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d\d")
 _DAY_OF_YEAR = re.compile(r"(\d{4}-\d{3})(?=T)")
+_SINCE = re.compile(r"\s(?:since|after|from|past|ref)\s|@", re.IGNORECASE)
+TIME_SCALE = re.compile(r"UTC|TAI|GPS|TT|TDB", re.IGNORECASE)
+_REFERENCE = re.compile(
+    r"(\d{1,4})-(\d\d?)-(\d\d?)(?:(?:T|\s+)(\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?)?"
+    rf"\s*(?:Z|GMT|({TIME_SCALE.pattern})|([-+]?)(\d\d??):?(\d\d)?)?",
+    re.ASCII | re.IGNORECASE,
+)
+_MIXED_CALENDARS = ("", "standard", "gregorian")
+REAL_CALENDARS = (*_MIXED_CALENDARS, "proleptic_gregorian", "julian", "utc", "tai")
 
 
 class Time(NamedTuple):
@@ -28,17 +40,43 @@ class Time(NamedTuple):
 
 
 def parse_time(given: object) -> Time:
-    """A time from `"12.5 s"`, an ISO 8601 date, or a date of TOML's own."""
+    """A time from `"12.5 s"`, `"12:00:05"`, an ISO 8601 date, or a date or time of TOML's own."""
     if isinstance(given, Time):
         return given
-    if isinstance(given, datetime.date):
+    if isinstance(given, datetime.date | datetime.time):
         given = given.isoformat()
+    if isinstance(given, str) and is_clock(given.strip()):
+        return Time(float(parse_clocks([given.strip()], lambda _: "the time")[0]))
     if isinstance(given, str) and DATE.match(given.strip()):
         return Time(float(parse_dates([given.strip()], lambda _: "the date", advice="")[0]), True)
     seconds, std = parse_quantity(given, "s")
     if std:
         raise InputError(f'takes no uncertainty; remove the "+/-" from {quoted(given)}')
     return Time(seconds)
+
+
+def split_origin(unit: str) -> tuple[str, str]:
+    """`days since 2000-01-01` as its unit and its origin, which may be empty."""
+    step, *origin = _SINCE.split(unit, maxsplit=1)
+    return (step.strip(), origin[0].strip()) if origin and measures(step, "s") else (unit, "")
+
+
+def reference_date(origin: str, calendar: str) -> tuple[float, str] | None:
+    """The seconds and any time scale of a date as CF writes it. None if it is no such date."""
+    if not (match := _REFERENCE.fullmatch(origin[:100])):
+        return None
+    year, month, day, hour, minute, second, scale, sign, zone_hours, zone_minutes = match.groups("")
+    try:
+        date = datetime.date(int(year), int(month), int(day))
+    except ValueError:
+        return None
+    days = (date - ZERO).days
+    if calendar == "julian" or (calendar in _MIXED_CALENDARS and date < datetime.date(1582, 10, 5)):
+        century = (date.year - (date.month < 3)) // 100
+        days += century - century // 4 - 2
+    zone = (60 * int(zone_hours or 0) + int(zone_minutes or 0)) * (-1 if sign == "-" else 1)
+    minutes = 60 * int(hour or 0) + int(minute or 0) - zone
+    return days * DAY + 60 * minutes + float(second or 0), scale.upper()
 
 
 def seconds_of(dates: pd.DatetimeIndex) -> NDArray[np.float64]:

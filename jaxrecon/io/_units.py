@@ -49,7 +49,38 @@ _MEANINGS = {
     "kts": ["knot"],
     "amu": ["gram_per_mole"],
     "da": ["gram_per_mole"],
+    "celcius": ["degC"],  # as archives spell it
+    "centigrade": ["degC"],
+    "pounds": ["force_pound"],
+    "pound": ["force_pound"],
 }
+_PLAIN_NUMBERS = {"count", "counts", "dn", "magnitude", "magnitudes", "mag", "fraction", "ratio"}
+_WORDS = [
+    (re.compile(pattern, re.IGNORECASE), spelling)
+    for pattern, spelling in (
+        (r"\bdeg(?:rees?)?[ _]?(?:north|east|true|[NET])$", "degree"),  # CF's latitude and so on
+        (r"(?:°|\bdeg(?:rees?)?)[ _]?([CFKR])\b", r"deg\1"),
+        (r"(?:°|\bdeg(?:rees?)?)[ _]?(kelvin|cel[sc]ius|centigrade|fahrenheit|rankine)", r"\1"),
+        (r"_(per|squared|cubed)(?![a-z])_?", r" \1 "),
+        (r"\b(square|cubic)_", r"\1 "),
+        (r"\bper cent\b", "percent"),
+        (r"\bparts? per million\b", "ppm"),
+        (r"\b(nautical|standard) (mile|gravity)", r"\1_\2"),
+        (r"\barc[ -]?(sec|min)", r"arc\1"),
+        (r"\b(kilo|centi|milli|micro|nano)[ -](?=[a-z]{3})", r"\1"),
+        (r"\bseconds of (?:the )?day$", "second"),
+        (r"(?:√|\b(?:square )?root )\s*(\w+)", r"sqrt(\1)"),
+        (r"√", "sqrt"),
+        (r"\b(?:square|sq) +(\w+)", r"\1^2"),
+        (r"\bcubic +(\w+)", r"\1^3"),
+        (r" +squared\b", "^2"),
+        (r" +cubed\b", "^3"),
+        (r"\bper\b", "/"),
+    )
+]
+# CF writes a power of ten before a unit, or alone; PDS has fractions such as second/256.
+_FACTOR = re.compile(r"(1(?:\.0*)?e[-+]?\d\d?|0\.0{0,20}1)(?:[ *]+|$)", re.ASCII | re.IGNORECASE)
+_DIVISOR = re.compile(r"(?<=[a-z])/([1-9]\d{1,8})$", re.ASCII | re.IGNORECASE)
 _TOKEN = re.compile(
     r"\s*(?:(?P<name>[^\W\d]+|%|°)(?P<attached>[-+]?\d+)?"
     r"|(?:\^|\*\*)\s*(?P<power>[-+]?\d+(?:\.\d+)?|[({][-+]?\d+(?:\.\d+)?(?:/[1-9])?[)}])"
@@ -87,6 +118,15 @@ def conversion(unit: str, like: str) -> Conversion:
     raise InputError(f"the unit {quoted(unit)} cannot be converted to {target}")
 
 
+def measures(unit: str, like: str) -> bool:
+    """Whether `unit` is known, and measures what `like` does."""
+    try:
+        conversion(unit, like)
+    except InputError:
+        return False
+    return True
+
+
 def from_si(values: ArrayLike, unit: str) -> NDArray[np.float64]:
     scale, offset = conversion(unit, unit)
     return (np.asarray(values, dtype=float) - offset) / scale
@@ -105,15 +145,12 @@ def unit_of_suffix(suffix: str, like: str) -> str | None:
     if not suffix[:1].isalpha() or (len(suffix) == 1 and suffix not in "mskg"):
         return None  # `temperature_c` may as well be the third sensor
     unit = re.sub(r"^per_", "1_", suffix).replace("_per_", "_").replace("_", "/")
-    try:
-        conversion(unit, like)
-    except InputError:
-        return None
-    return unit
+    return unit if measures(unit, like) else None
 
 
 def _readings(unit: str) -> list[_Meaning]:
     """All that an expression can mean, the most literal first."""
+    factor, unit = _numeric_factor(unit)
     powers = _parse(unit)
     options = [_meanings(name) for name, _ in powers]
     if unknown := [name for (name, _), found in zip(powers, options, strict=True) if not found]:
@@ -130,11 +167,20 @@ def _readings(unit: str) -> list[_Meaning]:
         alone = len(powers) == 1 and powers[0][1] == 1
         readings.append(
             _Meaning(
-                Conversion(float(scale), choice[0].conversion.offset if alone else 0.0),
+                Conversion(factor * float(scale), choice[0].conversion.offset if alone else 0.0),
                 {base: round(n, 6) for base, n in dimension.items() if round(n, 6)},
             )
         )
     return readings
+
+
+def _numeric_factor(unit: str) -> tuple[float, str]:
+    unit = unit.strip()
+    if match := _FACTOR.match(unit):
+        return float(match[1]), unit[match.end() :]
+    if match := _DIVISOR.search(unit):
+        return 1 / int(match[1]), unit[: match.start()]
+    return 1.0, unit
 
 
 @functools.cache
@@ -149,6 +195,8 @@ def _registry() -> Any:
 
 @functools.lru_cache(maxsize=1024)
 def _meanings(name: str) -> list[_Meaning]:
+    if name.casefold() in _PLAIN_NUMBERS:
+        return [_Meaning(Conversion(1.0), {})]
     spellings = [{"%": "percent", "°": "degree", "NM": "nautical_mile"}.get(name, name)]
     if name.isupper() and name != "NM" and len(name) > 1:  # as in PDS labels: "MM", "KM"
         spellings.insert(0, name.lower())
@@ -173,8 +221,8 @@ def _parse(unit: str) -> Powers:
     if is_blank(unit):
         return []
     text = unicodedata.normalize("NFKC", unit.replace("º", "°")).replace("\u2212", "-").strip()
-    text = re.sub(r"(?i)(?:°|\bdeg(?:rees?)?)[ _]?([CFKR])\b", r"deg\1", text)
-    text = re.sub(r"(?i)\bper\b", "/", re.sub(r"√\s*(\w+)", r"sqrt(\1)", text)).replace("√", "sqrt")
+    for words, spelling in _WORDS:
+        text = words.sub(spelling, text).strip()
     tokens, position = [], 0
     while position < len(text) and (match := _TOKEN.match(text, position)):
         tokens.append(match)

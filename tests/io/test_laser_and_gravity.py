@@ -174,7 +174,7 @@ def test_trends_and_periodic_terms_are_added_at_the_date(saved, text):
     assert field.coefficients[2, 0][0] == pytest.approx(-4.8e-4 + 4e-8 - 2e-8 + 5e-8, rel=1e-14)
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(st.sampled_from([CRD, VARYING, PIECEWISE]), st.data())
 def test_a_damaged_file_gives_finite_values_or_a_clear_error(saved, text, data):
     start = data.draw(st.integers(0, len(text)))

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from jaxrecon.io import InputError, load_result
+from jaxrecon.io import InputError, load_result, read_table
 from jaxrecon.io._outputs import write_files
-from jaxrecon.io._results import FORMAT_VERSION, write_csv
+from jaxrecon.io._results import FORMAT_VERSION, make_table, write_csv, write_result
 
 SAMPLES = Path(__file__).parent / "samples"
 
@@ -101,3 +101,36 @@ def test_other_netcdf_files_are_not_taken_for_results(tmp_path, attributes, mess
     xr.Dataset(attrs=attributes).to_netcdf(tmp_path / "result.nc", engine="h5netcdf")
     with pytest.raises(InputError, match=message):
         load_result(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("clock", "last"),
+    [
+        ({"time_scale": "UTC"}, "2017-01-01T00:00:08.5"),  # a leap second went by
+        ({"time_scale": "GPS"}, "2017-01-01T00:00:09.5"),
+        ({}, "2017-01-01T00:00:09.5"),
+    ],
+)
+def test_a_result_follows_cf_and_dates_its_rows(tmp_path, clock, last):
+    table = make_table({"time": ([0.0, 20.0], "s"), "rate": ([0, np.pi], [1.0, 1.0], "deg/s")})
+    table.attrs = {"epoch": "2016-12-31T23:59:49.500000000"} | clock
+    write_result(tmp_path / "result.nc", table, {"title": "A pass"})
+    plain = xr.load_dataset(tmp_path / "result.nc")
+    assert list(plain["date"].values) == [
+        np.datetime64("2016-12-31T23:59:49.5"),
+        np.datetime64(last),
+    ]
+    assert (
+        plain.attrs["Conventions"].startswith("CF-") and table.attrs.items() <= plain.attrs.items()
+    )
+    assert plain["rate_deg_s"].attrs["units"] == "degree/s"
+    assert plain["rate_deg_s"].attrs["ancillary_variables"] == "rate_deg_s_std"
+    assert "_FillValue" not in plain["time_s"].encoding
+
+    loaded = load_result(tmp_path)
+    xr.testing.assert_equal(loaded.drop_vars("date"), table)
+    assert loaded["rate_deg_s"].attrs["units"] == table["rate_deg_s"].attrs["units"] == "deg/s"
+    for name, dated in (("time", False), ("date", True)):
+        read = read_table(tmp_path / "result.nc", {"rate": "rad/s"}, time=name)
+        assert (read.dated, read["rate"][1]) == (dated, pytest.approx(np.pi))
+    assert read.time_scale == clock.get("time_scale", "")
