@@ -85,6 +85,7 @@ class ColumnReader:
 
     def read(self, key: str, column: Column) -> NDArray[Any]:
         index, _ = self._locate(key)
+        values: NDArray[Any]
         if column.unit is None:
             values = _names(self._cells[index])
             flags = [fill for fill in self._sheet.fields[index].missing if isinstance(fill, str)]

@@ -93,8 +93,8 @@ def _column(name: str, variables: Mapping[str, Any]) -> tuple[Field, Cells]:
     if stored.ndim == 2:
         stored = np.ascontiguousarray(stored).view(f"S{stored.shape[1]}")[:, 0]
     if stored.dtype.kind not in "fiub":
-        fills = text_cells(attributes[key] for key in _FILLS if key in attributes)
-        return replace(field, missing=tuple(fills.tolist())), text_cells(stored.tolist())
+        words = text_cells(attributes[key] for key in _FILLS if key in attributes)
+        return replace(field, missing=tuple(words.tolist())), text_cells(stored.tolist())
 
     doubts = [
         f"its {key} = {quoted(value)} is not part of CF, and was not applied"
