@@ -17,7 +17,7 @@ from jaxrecon.model._free import is_free
 from jaxrecon.model._layout import checked_units, element_names
 from jaxrecon.model._model import require_count
 from jaxrecon.studies import _storage
-from jaxrecon.studies._evidence import NOT_SAVED, Evidence, evidence_of, keep
+from jaxrecon.studies._deferred import NOT_SAVED, Deferred, deferred_of, keep
 from jaxrecon.studies._mixing import mixture
 from jaxrecon.studies._objective import is_traced
 from jaxrecon.studies._parameters import Parameters, assign
@@ -113,10 +113,10 @@ class Fit(Printable, eqx.Module):
         """
         if self._posterior is not None:
             return self._posterior
-        evidence = evidence_of(self)
-        if evidence.posterior is None:
-            evidence.posterior = self._explore(_EVALUATIONS, _DRAWS)
-        return evidence.posterior
+        deferred = deferred_of(self)
+        if deferred.posterior is None:
+            deferred.posterior = self._explore(_EVALUATIONS, _DRAWS)
+        return deferred.posterior
 
     def with_posterior(self, *, max_evaluations: int = _EVALUATIONS, draws: int = _DRAWS) -> Self:
         """This fit with its posterior drawn at a cost of your choice, and held inside it.
@@ -134,7 +134,7 @@ class Fit(Printable, eqx.Module):
         effort = require_count(max_evaluations, "max_evaluations"), require_count(draws, "draws")
         posterior = self.posterior if effort == (_EVALUATIONS, _DRAWS) else self._explore(*effort)
         fit = dataclasses.replace(self, _posterior=posterior)
-        keep(fit, evidence_of(self))
+        keep(fit, deferred_of(self))
         return fit
 
     def filter(self, data: Data, **options: Any) -> Estimate:
@@ -188,22 +188,22 @@ class Fit(Printable, eqx.Module):
         return mixture(best, run, self.posterior)
 
     def _explore(self, max_evaluations: int, draws: int) -> Posterior:
-        evidence = evidence_of(self)
-        if evidence.explore is None:
+        deferred = deferred_of(self)
+        if deferred.explore is None:
             raise ValueError(
-                f"This fit cannot draw its values' posterior: {evidence.lacking}. "
+                f"This fit cannot draw its values' posterior: {deferred.lacking}. "
                 "For bands that take the values as exact, use smooth(fit.model, data)."
             )
         if not is_traced(None):
-            return evidence.explore(max_evaluations, draws)
+            return deferred.explore(max_evaluations, draws)
         with jax.ensure_compile_time_eval():
-            return evidence.explore(max_evaluations, draws)
+            return deferred.explore(max_evaluations, draws)
 
     def _verdict(self) -> str:
-        evidence = evidence_of(self)
-        if evidence.verdict is None and evidence.check and not is_traced(None):
-            evidence.verdict = evidence.check()
-        return evidence.verdict or ""
+        deferred = deferred_of(self)
+        if deferred.verdict is None and deferred.check and not is_traced(None):
+            deferred.verdict = deferred.check()
+        return deferred.verdict or ""
 
     def apply(self, model: PyTree) -> PyTree:
         """Put the tuned values, by name, into the `Free` marks of a model or a dict of options."""
@@ -219,9 +219,9 @@ class Fit(Printable, eqx.Module):
             posterior: Whether to draw the posterior and diagnose the model first, as the data are
                 not stored. Without that, the loaded fit cannot `smooth` or `filter`.
         """
-        evidence = evidence_of(self)
-        drawn, lacking = self._posterior or evidence.posterior, evidence.lacking
-        if evidence.explore is not None:
+        deferred = deferred_of(self)
+        drawn, lacking = self._posterior or deferred.posterior, deferred.lacking
+        if deferred.explore is not None:
             lacking = NOT_SAVED
             if posterior:
                 with suppress(ValueError):  # the values are worth saving without it
@@ -233,7 +233,7 @@ class Fit(Printable, eqx.Module):
             "evaluations": int(np.asarray(self.evaluations)),
             "inseparable": self.inseparable,
             "runaway": self._runaway,
-            "verdict": self._verdict() if posterior else evidence.verdict,
+            "verdict": self._verdict() if posterior else deferred.verdict,
             "lacking": lacking,
         }
         arrays = {"history": self.history}
@@ -279,7 +279,7 @@ class Fit(Printable, eqx.Module):
             _posterior=drawn,
         )
         lacking = "the data were not saved with it" if drawn else header.get("lacking", NOT_SAVED)
-        keep(fit, Evidence(lacking=lacking, verdict=header.get("verdict")))
+        keep(fit, Deferred(lacking=lacking, verdict=header.get("verdict")))
         return fit
 
     def to_pandas(self, units: Mapping[str, str] | None = None) -> "pd.DataFrame":

@@ -13,8 +13,8 @@ import optax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxrecon.model._layout import element_names
+from jaxrecon.studies._deferred import NO_LIKELIHOOD, Deferred, keep
 from jaxrecon.studies._descent import Effort, Outcome, Part, from_each, from_each_traced
-from jaxrecon.studies._evidence import NO_LIKELIHOOD, Evidence, keep
 from jaxrecon.studies._fit import Fit, flat
 from jaxrecon.studies._objective import Objective, is_traced
 from jaxrecon.studies._parameters import Parameters, assign
@@ -125,7 +125,7 @@ def solve(
     drawing = partial(
         explore, objective, minima, hessian if held == fixed else None, held, progress
     )
-    keep(fit, Evidence(drawing if likelihood else None, NO_LIKELIHOOD))
+    keep(fit, Deferred(drawing if likelihood else None, NO_LIKELIHOOD))
     return fit
 
 

@@ -11,8 +11,8 @@ from jaxtyping import Array, PyTree
 
 from jaxrecon.estimation import Estimate, filter
 from jaxrecon.model import Data, Model
+from jaxrecon.studies._deferred import deferred_of
 from jaxrecon.studies._diagnose import diagnose
-from jaxrecon.studies._evidence import evidence_of
 from jaxrecon.studies._fit import Fit
 from jaxrecon.studies._loss import Estimator, Loss
 from jaxrecon.studies._minimize import checked_effort, failed_at_start, not_finite, solve
@@ -124,7 +124,7 @@ def tune(
             estimator(model, record, throw=True, **options)  # names the cause and the step
         raise not_finite(fit)
     checked = [record for record, _ in unseen] if by_turns else everything
-    evidence_of(fit).check = partial(_verdict, estimator, fit.model, fit.options, checked)
+    deferred_of(fit).check = partial(_verdict, estimator, fit.model, fit.options, checked)
     return fit
 
 

@@ -24,7 +24,7 @@ NOT_SAVED = (
 
 
 @dataclass
-class Evidence:
+class Deferred:
     explore: Callable[[int, int], Posterior] | None = None  # of the evaluations and the draws
     lacking: str = TRANSFORMED  # why there is no `explore`
     check: Callable[[], str] | None = None  # the verdict on the tuned model, if it is a bad one
@@ -32,13 +32,13 @@ class Evidence:
     verdict: str | None = None
 
 
-_EVIDENCE: dict[int, Evidence] = {}
+_DEFERRED: dict[int, Deferred] = {}
 
 
-def keep(fit: object, evidence: Evidence) -> None:
-    _EVIDENCE[id(fit)] = evidence
-    weakref.finalize(fit, _EVIDENCE.pop, id(fit), None)
+def keep(fit: object, deferred: Deferred) -> None:
+    _DEFERRED[id(fit)] = deferred
+    weakref.finalize(fit, _DEFERRED.pop, id(fit), None)
 
 
-def evidence_of(fit: object) -> Evidence:
-    return _EVIDENCE.get(id(fit)) or Evidence()
+def deferred_of(fit: object) -> Deferred:
+    return _DEFERRED.get(id(fit)) or Deferred()
