@@ -25,11 +25,11 @@ from jaxrecon.estimation._passes import (
     solving_for_all,
     void_if,
 )
+from jaxrecon.estimation._running import run_model
 from jaxrecon.estimation._status import Cause, Status, raise_failure
 from jaxrecon.model import Data, Model
 from jaxrecon.model._arrays import as_float_tree, check_precision, working_dtype
-from jaxrecon.model._at import rows
-from jaxrecon.model._data import check_shapes
+from jaxrecon.model._data import check_shapes, rows_of
 from jaxrecon.model._free import resolve
 from jaxrecon.model._joint import Joint
 from jaxrecon.model._model import require_count
@@ -61,7 +61,7 @@ def filter(
             under `jit` or `vmap`, `status` tells, and the estimate is NaN from the bad step on.
     """
     options = {"method": method, "adapt": adapt, "outliers": outliers}
-    estimate = _estimate(*_require(model, data), Parts(method, adapt, outliers))
+    estimate = run_model(_estimate, *_require(model, data), Parts(method, adapt, outliers))
     return _finish(estimate, Origin(model, data, options), throw)
 
 
@@ -96,7 +96,7 @@ def smooth(
     parts, guess = Parts(method, adapt, outliers), _as_guess(guess)
     options = {"method": method, "adapt": adapt, "outliers": outliers}
     options |= {"passes": passes, "tolerance": tolerance, "guess": guess}
-    estimate = _estimate(*_require(model, data), parts, passes, tolerance, guess)
+    estimate = run_model(_estimate, *_require(model, data), parts, passes, tolerance, guess)
     return _finish(estimate, Origin(model, data, options), throw)
 
 
@@ -105,9 +105,10 @@ def bind(model: Model, data: Data) -> tuple[System, Record]:
     check_shapes(data)
     model = resolve(model)
     dtype = working_dtype(model, data.readings, data.inputs)
-    at = rows(data.time, data.inputs, dtype)
+    at = rows_of(data, dtype)
     first_at, first_readings = jax.tree.map(lambda column: column[0], (at, data.readings))
     system = System(model, first_at, first_readings, dtype)
+    at = system.as_read(at)
     readings = jax.vmap(lambda _, row: system.pack_readings(row))(at.t, data.readings)
     return system, Record(at, readings, padding_of(data))
 
@@ -210,7 +211,7 @@ def _estimate(
         adaptation=result.adaptation,
         status=Status(faults.code[-1], first_bad, faults.sensor[-1], tuple(sorted(model.sensors))),
         passes=count,
-        inputs=data.inputs,
+        inputs=record.at.inputs,
         _layout=system.state,
         _dates=data.dates,
     )

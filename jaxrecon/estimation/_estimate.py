@@ -18,7 +18,9 @@ from jaxrecon.model._at import rows
 from jaxrecon.model._dates import Dates
 from jaxrecon.model._joint import Derived, Joint
 from jaxrecon.model._layout import Layout
+from jaxrecon.model._mistakes import brief_refusals
 from jaxrecon.model._motion import value_and_jacobian
+from jaxrecon.model._program import as_program, row_shapes, state_shapes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -111,7 +113,8 @@ class Estimate(eqx.Module):
 
     def derive(self, function: Callable[[Any, At], Any]) -> Derived:
         """Any function of `(x, at)` along the record, with the sigma that the state gives it."""
-        return _derive(self, as_function(function, "derive's argument"))
+        with brief_refusals():
+            return _derive(self, program_along(self, function, "derive's argument"))
 
     def rejected(self, below: float = 0.0) -> "pd.DataFrame":
         """A row for each reading of weight `below` or less: by default, the rejected ones."""
@@ -131,6 +134,16 @@ class Estimate(eqx.Module):
         ):
             return f"Estimate of {', '.join(self.names)}"
         return _views.summary(self)
+
+
+def program_along(estimate: Estimate, function: Any, role: str) -> Any:
+    """A function of `(x, at)` as it is now, traced for this estimate's rows."""
+    state, dtype = estimate._layout, estimate.cov.dtype
+    at = row_shapes(estimate.time, estimate.inputs, dtype)
+    if (joint := estimate._joint) is not None and joint.slots:
+        packed = jax.ShapeDtypeStruct(joint.mean.shape[-1:], dtype)
+        at = jax.eval_shape(lambda packed, at: joint.arguments(packed, at)[1], packed, at)
+    return as_program(as_function(function, role), role, state_shapes(state, dtype), at)
 
 
 @eqx.filter_jit

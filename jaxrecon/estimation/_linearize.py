@@ -46,10 +46,12 @@ def predict(
     noise = system.added_noise(state, interval, mesh)
     if len(errors.factor):
         noise = noise.add(errors.transform(linear.jacobian[:, size:]))
+    failed = not_finite(linear.value, linear.jacobian)
     fault = Fault.first(
-        (mesh is not None and jnp.isnan(mesh[-1]), Cause.SOLVER_LIMIT, 0),
+        (mesh is not None and mesh.exhausted(failed), Cause.SOLVER_LIMIT, 0),
+        (mesh is not None and mesh.uncrossed, Cause.STEP_TOO_LONG, 0),
         (not_finite(errors.factor), Cause.BAD_PROCESS_NOISE, 0),
-        (not_finite(linear.value, linear.jacobian), Cause.DYNAMICS_NOT_FINITE, 0),
+        (failed, Cause.DYNAMICS_NOT_FINITE, 0),
         (not_finite(noise.factor), Cause.BAD_PROCESS_NOISE, 0),
     )
     return Prediction(linear.value, offset, transition, noise.add(linear.residual), fault)

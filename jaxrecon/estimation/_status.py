@@ -23,6 +23,7 @@ class Cause(enum.IntEnum):
     UPDATE_NOT_FINITE = 9
     NOT_CONVERGED = 10
     TOO_LATE = 11
+    STEP_TOO_LONG = 12
 
 
 _NO_COVARIANCE = "is not a covariance: it must be finite, symmetric and positive semidefinite"
@@ -30,8 +31,13 @@ _EXPLANATIONS = {
     Cause.BAD_PRIOR: f"the prior's mean is not finite, or its spread {_NO_COVARIANCE}",
     Cause.BAD_TIME: "the time is not finite, or decreases",
     Cause.SOLVER_LIMIT: (
-        "the adaptive solver could not meet its tolerance. Raise max_substeps or the tolerance, "
-        "or look for a singularity in the dynamics"
+        "the solver could not cross the step in the substeps that it may take. Look for a "
+        "singularity in the dynamics, or add rows with no readings inside a long gap; for "
+        "AdaptiveRK, raise max_substeps or the tolerance"
+    ),
+    Cause.STEP_TOO_LONG: (
+        "the step to this row is too long for the solver, and under jit it is divided only on "
+        "request. Give Continuous divide=True, more substeps, or solver=AdaptiveRK()"
     ),
     Cause.DYNAMICS_NOT_FINITE: (
         "the dynamics or their Jacobian are not finite. Look for NaN in the inputs, or a state "

@@ -18,6 +18,7 @@ from jaxrecon.estimation._methods import Method
 from jaxrecon.estimation._outliers import Outliers
 from jaxrecon.estimation._packing import Flat, Static
 from jaxrecon.estimation._rows import Clock, clock_from, converted, flat_row
+from jaxrecon.estimation._running import met_long_step
 from jaxrecon.estimation._status import EstimationError, Status
 from jaxrecon.model import Model, Noise
 from jaxrecon.model._arrays import check_precision
@@ -25,7 +26,9 @@ from jaxrecon.model._dates import as_clock
 from jaxrecon.model._free import resolve
 from jaxrecon.model._joint import Derived
 from jaxrecon.model._manifolds import Manifold
+from jaxrecon.model._mistakes import brief_refusals
 from jaxrecon.model._model import require_count
+from jaxrecon.model._traced import can_divide, dividing, traced_for_rows
 from jaxrecon.model._uncertainty import by_name
 
 
@@ -140,10 +143,21 @@ class FilterState:
         plan, arrays = self._plan, self._arrays
         traced = isinstance(carried.numbers, Tracer) or isinstance(row.numbers, Tracer)
         take = programs.take_row if traced else programs.take_row_at_once
-        carried, shown = take(plan, carried.form, row.form, arrays, carried.numbers, row.numbers)
-        state = FilterState(plan, row.form, arrays, self._clock, carried, shown)
-        if throw and not isinstance(shown.numbers, Tracer) and np.asarray(shown.numbers)[0]:
-            raise EstimationError(state.status)
+        taken, shown = take(plan, carried.form, row.form, arrays, carried.numbers, row.numbers)
+        state, finer = (
+            FilterState(plan, row.form, arrays, self._clock, taken, shown),
+            plan.value[-1],
+        )
+        if (
+            (throw or finer)
+            and not isinstance(shown.numbers, Tracer)
+            and np.asarray(shown.numbers)[0]
+        ):
+            if finer and met_long_step(state.status):
+                again = FilterState(finer, row.form, arrays, self._clock, carried, shown)
+                return again._take(carried, row, throw)
+            if throw:
+                raise EstimationError(state.status)
         return state
 
     def _field(self, name: str) -> Any:
@@ -202,11 +216,15 @@ def init(
     window = None if window is None else require_count(window, "window")
     clock = clock_from(time)
     given = converted(time, readings, inputs, clock)
-    model, parts = resolve((model, Parts(method, adapt, outliers)))
-    carried, row, facts = programs.begin(model, parts, given, window)
+    with brief_refusals():
+        model = traced_for_rows(model, given.time, given.readings, given.inputs)
+        model, parts = resolve((model, Parts(method, adapt, outliers)))
+        carried, row, facts = programs.begin(model, parts, given, window)
     structure, others, arrays = programs.split(model, parts)
-    plan = Static((structure, others, *facts))
-    return FilterState(plan, row.form, arrays, clock, carried, row)._take(carried, row, throw)
+    divided = programs.split(dividing(model), parts)[0] if can_divide(model) else None
+    plan = Static((structure, others, *facts, divided and Static((divided, others, *facts, None))))
+    with brief_refusals():
+        return FilterState(plan, row.form, arrays, clock, carried, row)._take(carried, row, throw)
 
 
 def step(

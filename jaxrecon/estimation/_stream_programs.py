@@ -42,6 +42,7 @@ class Plan(NamedTuple):
     dtype: Any
     names: tuple[str, ...]
     may_hold: bool  # whether a row can go without inputs of its own
+    dividing: Static | None  # the plan to go on with after a step that is too long
 
 
 class Carried(NamedTuple):
@@ -60,7 +61,7 @@ def split(model: Model, parts: Parts) -> tuple[Any, tuple[Any, ...], list[Array]
 def begin(
     model: Model, parts: Parts, row: GivenRow, window: int | None
 ) -> tuple[Flat, Flat, tuple]:
-    """The filter before its first row, that row, and the `Plan`'s last three fields."""
+    """The filter before its first row, that row, and the `Plan`'s `dtype` to `may_hold`."""
     dtype = working_dtype(model, row.readings, row.inputs)
     row = row._replace(readings=jax.tree.map(lambda each: each.astype(dtype), row.readings))
     system, at = _bind(model, row, dtype)

@@ -90,10 +90,10 @@ def as_function(function: Any, field: str) -> Any:
     if not (callable(function) or is_free(function)):
         raise TypeError(f"{field} must be a function of (x, at), and is {type(function).__name__}")
     is_pytree = isinstance(function, eqx.Module | jax.tree_util.Partial)
-    return function if is_pytree else _Function(function)
+    return function if is_pytree else PlainFunction(function)
 
 
-class _Function(eqx.Module):
+class PlainFunction(eqx.Module):
     function: Callable = eqx.field(static=True)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -118,3 +118,7 @@ def check_precision(tree: Any, field: str) -> None:
                 f"{field} was built before {ENABLE_FLOAT64}, so its numbers were rounded to "
                 "float32. Build it again."
             )
+
+
+# A model that was pickled names it so.
+_Function = PlainFunction

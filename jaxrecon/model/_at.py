@@ -26,19 +26,26 @@ class At(_Row):
 
     elapsed: Any = None
     processes: Any = None
+    sampling: Any = None  # for the engine: the row's place on any clocks of the inputs' own
 
     def __new__(
-        cls, t: Any, dt: Any, inputs: Any, elapsed: Any = None, processes: Any = None
+        cls,
+        t: Any,
+        dt: Any,
+        inputs: Any,
+        elapsed: Any = None,
+        processes: Any = None,
+        sampling: Any = None,
     ) -> Self:
         at = super().__new__(cls, t, dt, inputs)
-        at.elapsed, at.processes = elapsed, processes
+        at.elapsed, at.processes, at.sampling = elapsed, processes, sampling
         return at
 
     def _replace(self, **changes: Any) -> Self:
         return type(self)(**{name: getattr(self, name) for name in _FIELDS} | changes)
 
 
-_FIELDS = (*_Row._fields, "elapsed", "processes")
+_FIELDS = (*_Row._fields, "elapsed", "processes", "sampling")
 jax.tree_util.register_pytree_with_keys(
     At,
     lambda at: ([(jax.tree_util.GetAttrKey(name), getattr(at, name)) for name in _FIELDS], None),

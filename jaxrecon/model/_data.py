@@ -17,7 +17,7 @@ from jaxrecon.model._columns import as_inputs, host_record, named_columns
 from jaxrecon.model._columns import as_record as as_record
 from jaxrecon.model._dates import Dates, as_clock
 from jaxrecon.model._layout import path_name
-from jaxrecon.model._samples import Samples, held_samples
+from jaxrecon.model._samples import Clock, Samples, by_clock, every_row, held_samples, with_sampling
 
 _UNCHANGED: Any = object()
 
@@ -44,7 +44,7 @@ class Data(eqx.Module):
     readings: dict[str, Float[Array, "steps ..."]]
     inputs: Any
     dates: Dates | None
-    samples: tuple[Samples, ...] | None  # for each leaf of `inputs`; None if each row has its own
+    samples: tuple[Samples, ...] | None  # the inputs' clocks; None if each row has its own samples
 
     def __init__(self, time: Any, readings: Mapping[str, Any], inputs: Any = None) -> None:
         seconds, dates = as_clock(time, "Data time")
@@ -87,17 +87,19 @@ class Data(eqx.Module):
             name: _spread(values, places[repr(name)], time.size, name)
             for name, (_, values) in sensed.items()
         }
-        held, samples = {}, {}
+        held, samples, distinct = {}, {}, dict[bytes, Clock]()
         for key, (_, values) in driving.items():
             label = labels[key]
             tree = as_inputs({key: values} if named else values, "Data inputs")
             chosen, sampled = held_samples(time, places[label], label)
             held[key] = _take(tree[key] if named else tree, chosen, places[label].size, label)
+            sampled = distinct.setdefault(np.sort(places[label]).tobytes(), sampled)
             samples[key] = [sampled] * len(jax.tree.leaves(held[key]))
         data = cls(time, readings, held if named else held.get(None))
-        every_row = all(places[label].size == time.size for label in labels.values())
-        by_leaf = tuple(each for key in sorted(samples) for each in samples[key])
-        return _changed(data, dates=dates, samples=None if every_row else by_leaf)
+        if all(places[label].size == time.size for label in labels.values()):
+            return _changed(data, dates=dates)
+        by_leaf = [clock for key in sorted(samples) for clock in samples[key]]
+        return _changed(data, dates=dates, samples=by_clock(by_leaf) or None)
 
     def replace(self, *, readings: Any = _UNCHANGED, inputs: Any = _UNCHANGED) -> Self:
         """The same rows, with their dates and their inputs' clocks, holding other values.
@@ -127,8 +129,9 @@ class Data(eqx.Module):
         for name, values in self.readings.items():
             missing = np.count_nonzero(np.isnan(values))
             lines.append(f"  readings {name!r}: shape {values.shape}, {missing} missing")
-        for index, (path, values) in enumerate(jax.tree.leaves_with_path(self.inputs)):
-            own = f", {np.unique(self.samples[index].number).size} samples" if self.samples else ""
+        clocks = _clocks_by_name(self)
+        for path, values in jax.tree.leaves_with_path(self.inputs):
+            own = f", {np.unique(clocks[path_name(path)].number).size} samples" if clocks else ""
             lines.append(f"  input {path_name(path)!r}: shape {values.shape}{own}")
         return "\n".join(lines)
 
@@ -152,6 +155,11 @@ def check_shapes(data: Data) -> None:
                 f"Data {path_name(path)}: expected shape ({data.time.size}, ...), "
                 f"with one row for each time; given {column.shape}"
             )
+
+
+def rows_of(data: Data, dtype: Any) -> At:
+    """Every row's `at`, stacked, with the samples that it holds. See also `System.as_read`."""
+    return with_sampling(rows(data.time, data.inputs, dtype), data.samples)
 
 
 def with_times(data: Data, times: Any) -> tuple[Data, np.ndarray]:
@@ -182,9 +190,9 @@ def with_times(data: Data, times: Any) -> tuple[Data, np.ndarray]:
         ticks = np.concatenate([dates.ticks, asked_dates.ticks.reshape(-1, 3)[first[new]]])
         dates = Dates(ticks[order], dates.zone, dates.differences)
     if new.any():
-        samples = samples or (_own_samples(old),) * len(jax.tree.leaves(data.inputs))
+        samples = samples or by_clock([every_row(old)] * len(jax.tree.leaves(data.inputs)))
         taken = _take(samples, source, old.size, "samples")
-        samples = tuple(Samples(number, age + (time - old[source])) for number, age in taken)
+        samples = tuple(Samples(s.number, s.age + (time - old[source]), s.leaves) for s in taken)
     changed = _changed(
         data,
         time=time,
@@ -203,18 +211,21 @@ def _changed(data: Any, **fields: Any) -> Any:
     return data
 
 
-def _own_samples(time: Any) -> Samples:
-    return Samples(np.arange(time.size, dtype=np.int32), np.zeros(time.size, time.dtype))
+def _leaf_names(tree: Any) -> list[str]:
+    return [path_name(path) for path, _ in jax.tree.leaves_with_path(tree)]
+
+
+def _clocks_by_name(data: Data) -> dict[str, Samples]:
+    names = _leaf_names(data.inputs)
+    return {names[leaf]: clock for clock in data.samples or () for leaf in clock.leaves}
 
 
 def _samples_by_name(data: Data, inputs: Any) -> tuple[Samples, ...] | None:
-    def names(tree: Any) -> list[str]:
-        return [path_name(path) for path, _ in jax.tree.leaves_with_path(tree)]
-
-    known = dict(zip(names(data.inputs), data.samples, strict=True)) if data.samples else {}
-    if not known.keys() & set(names(inputs)):
+    known, names = _clocks_by_name(data), _leaf_names(inputs)
+    if known.keys().isdisjoint(names):
         return None
-    return tuple(known.get(name) or _own_samples(data.time) for name in names(inputs))
+    own = every_row(data.time)
+    return by_clock([known.get(name, own) for name in names])
 
 
 def _as_readings(readings: Any) -> dict[str, Array]:

@@ -46,6 +46,11 @@ class Continuous(eqx.Module):
     Inside a step, `at.t` is the solver's own time. With `inputs="hold"` the inputs keep their row's
     values, which lags a sampled signal by half a step; `"linear"` interpolates to the next row.
     `force` adds an unknown process, such as `GaussMarkov`, to the rate of each leaf that it names.
+
+    A step that a fixed solver cannot cross, such as a gap in the data, is divided. That takes more
+    code, which by default is compiled only once a step needs it. Under `jit` or `vmap` that may be
+    too late, and the status is `STEP_TOO_LONG`. `divide=True` compiles it from the start, and
+    `divide=False` takes every step as it comes, unchecked.
     """
 
     rate: ModelFunction
@@ -54,6 +59,7 @@ class Continuous(eqx.Module):
     substeps: int = eqx.field(static=True)
     inputs: Literal["hold", "linear"] = eqx.field(static=True)
     force: Any
+    divide: bool | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -64,7 +70,10 @@ class Continuous(eqx.Module):
         substeps: int = 1,
         inputs: Literal["hold", "linear"] = "hold",
         force: ErrorsByName | None = None,
+        divide: bool | None = None,
     ) -> None:
+        if not isinstance(divide, bool | None):
+            raise TypeError(f"Continuous divide must be True, False or None; given {divide!r}")
         if not isinstance(solver, Solver | None):
             raise TypeError(f"solver must be RK4(), Euler() or AdaptiveRK(); given {solver!r}")
         if inputs not in ("hold", "linear"):
@@ -75,6 +84,7 @@ class Continuous(eqx.Module):
         self.substeps = require_count(substeps, "substeps")
         self.inputs = inputs
         self.force = as_errors_by_name(force, "Continuous force", scaling=False)
+        self.divide = divide
 
 
 class Sensor(eqx.Module):
@@ -151,6 +161,7 @@ class Model(eqx.Module):
     input_noise: Noise | None
     input_error: Any
     processes: dict[str, Any] | None
+    _key: Any = eqx.field(static=True, default=None, init=False)  # see `_traced.keyed`
 
     def __init__(
         self,
@@ -184,6 +195,7 @@ class Model(eqx.Module):
             raise TypeError('Model processes go by name, as in {"wind": GaussMarkov(...)}')
         self.input_error = as_errors_by_name(input_error, "Model input_error")
         self.processes = as_errors_by_name(processes, "Model processes", scaling=False)
+        self._key = None
 
     def replace(self, **changes: Any) -> Self:
         """A copy with these arguments changed, as in `model.replace(consider=["bias"])`."""
@@ -201,7 +213,7 @@ def require_count(value: Any, field: str, least: int = 1) -> int:
 
 def _replace(original: Any, base: Any, changes: dict[str, Any]) -> Any:
     """The base class's constructor checks the changes, and a subclass keeps its own fields."""
-    given = {field.name: getattr(original, field.name) for field in dataclasses.fields(base)}
+    given = {f.name: getattr(original, f.name) for f in dataclasses.fields(base) if f.init}
     checked, replaced = base(**given | changes), copy.copy(original)
     for name in given:
         object.__setattr__(replaced, name, getattr(checked, name))

@@ -1,6 +1,7 @@
 """Dynamics on the packed state: one step's mean, and the noise that the step gathers."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,17 +15,42 @@ from jaxrecon.kernels import (
     computed_once,
     diagonal_matrix,
     matvec,
+    row_sums,
     safe_sqrt,
     take_rows,
 )
 from jaxrecon.model._at import At
 from jaxrecon.model._layout import Layout
+from jaxrecon.model._long_steps import divided, is_too_long, over_division
 from jaxrecon.model._model import Continuous, Discrete
-from jaxrecon.model._solvers import AdaptiveRK
+from jaxrecon.model._quantities import find_quantities
+from jaxrecon.model._samples import between
+from jaxrecon.model._solvers import RK4, AdaptiveRK, Tableau
 from jaxrecon.model._uncertainty import Spread, bind_noise
 
 Packed = Float[Array, " packed"]
-Mesh = Float[Array, " points"] | None
+
+
+class Substeps(NamedTuple):
+    """How one step is taken. Ends are fractions of the step, and NaN if the solver gave up."""
+
+    ends: Float[Array, " points"] | None  # None to take it whole
+    too_long: Any = False
+    # If the model divides: finds the ends to use then, which are too many to find at every step.
+    finer: Callable[[], Float[Array, " points"]] | None = None
+
+    def exhausted(self, failed: Any) -> Any:
+        """Whether the solver gave up, given whether the step's result is not finite."""
+        if self.finer is not None:
+            return self.too_long & failed
+        return self.ends is not None and jnp.isnan(self.ends[-1])
+
+    @property
+    def uncrossed(self) -> Any:
+        return self.too_long if self.finer is None else False
+
+
+Mesh = Substeps | None
 
 
 class Interval(NamedTuple):
@@ -35,15 +61,17 @@ class Interval(NamedTuple):
     next_processes: Any = None
     forces: tuple[Float[Array, " n"], Float[Array, " n"]] | None = None  # at its two ends
 
-    def within(self, fraction: Any, interpolate: bool) -> At:
+    def within(self, fraction: Any, interpolated: list[bool] | None = None) -> At:
+        """The row part of the way through. `interpolated` flags the inputs that are not held."""
+
         def blend(start: Array, end: Array) -> Array:
-            if not jnp.issubdtype(start.dtype, jnp.floating):
-                return start
-            return start + (fraction * (end - start)).astype(start.dtype)
+            return between(start, end, fraction, self.at.dt.dtype)
 
         inputs = self.at.inputs
-        if interpolate:
-            inputs = jax.tree.map(blend, inputs, self.next_inputs)
+        if interpolated:
+            starts, structure = jax.tree.flatten(inputs)
+            ends = zip(starts, jax.tree.leaves(self.next_inputs), interpolated, strict=True)
+            inputs = structure.unflatten(blend(a, b) if flag else a for a, b, flag in ends)
         processes = self.at.processes
         if self.next_processes is not None:
             processes = jax.tree.map(blend, processes, self.next_processes)
@@ -54,7 +82,7 @@ class Interval(NamedTuple):
 class Stepping:
     """`Discrete` dynamics, or none."""
 
-    interpolates = False
+    interpolates, interpolated = False, None
 
     def __init__(self, dynamics: Discrete | None, layout: Layout, dtype: Any) -> None:
         self.dynamics = dynamics or Discrete(lambda x, at: x)
@@ -93,7 +121,7 @@ class Stepping:
 
     def _differences(self, state: Packed, interval: Interval) -> tuple[Array, Array]:
         once = self.advance(state, interval, None)
-        twice = self.advance(once, interval._replace(at=interval.within(1, False)), None)
+        twice = self.advance(once, interval._replace(at=interval.within(1)), None)
         first = self.layout.minus(once, state)
         return first, self.layout.minus(twice, once) - first
 
@@ -101,7 +129,7 @@ class Stepping:
 class Flowing:
     """`Continuous` dynamics."""
 
-    def __init__(self, dynamics: Continuous, layout: Layout, dtype: Any) -> None:
+    def __init__(self, dynamics: Continuous, layout: Layout, dtype: Any, x: Any, at: At) -> None:
         self.dynamics, self.layout, self.dtype = dynamics, layout, dtype
         self.interpolates = dynamics.inputs == "linear"
         noise = dynamics.noise
@@ -109,52 +137,70 @@ class Flowing:
         # The solver calls the rate at every stage; `jit` lets it be traced once.
         self._slope = jax.jit(self._untraced_slope)
 
+        def felt(at: At) -> Any:
+            rate = layout.pack(dynamics.rate(x, at), "dynamics rate", dtype)
+            return rate, self._density and self._density(x, at).covariance.matrix
+
+        self.interpolated = find_quantities(felt, at, dtype) if self.interpolates else None
+
     def mesh(self, state: Packed, covariance: Covariance, interval: Interval) -> Mesh:
-        """The substeps' ends, as fractions of the step; None when it is taken whole."""
-        solver, substeps = self.dynamics.solver, self.dynamics.substeps
-        if not isinstance(solver, AdaptiveRK):
-            return None if substeps == 1 else jnp.linspace(0, 1, substeps + 1, dtype=self.dtype)
-        variances = covariance.variances
-        if self._density is not None:
-            density = self._density_at(state, interval, 0.0).embed(self.layout.size)
-            variances = variances + density.variances * interval.at.dt
-        lifted = jax.vmap(lambda step: self._lift(state, step))(
-            diagonal_matrix(safe_sqrt(variances))
+        solver, substeps, divide = (
+            self.dynamics.solver,
+            self.dynamics.substeps,
+            self.dynamics.divide,
         )
-        # Derivatives follow the chosen substeps, and never the choice.
-        frozen = jax.make_jaxpr(lambda x, fraction: self._slope(x, interval, fraction))(
+        equal = None if substeps == 1 else jnp.linspace(0, 1, substeps + 1, dtype=self.dtype)
+        if divide is False and not isinstance(solver, AdaptiveRK):
+            return Substeps(equal)
+        rate = jax.make_jaxpr(lambda x, fraction: self._slope(x, interval, fraction))(
             state, jnp.zeros((), self.dtype)
         )
-        constants, state, lifted = lax.stop_gradient((frozen.consts, state, lifted))
+        given = rate.consts, state, self._packed_std(state, covariance, interval)
 
-        def slope(x: Array, fraction: Array) -> Array:
-            return jax.core.eval_jaxpr(frozen.jaxpr, constants, x, fraction.astype(self.dtype))[0]
+        def choose(how: Callable, *settings: Any) -> Array:
+            # Derivatives follow the chosen substeps, and never the choice.
+            constants, state, std = lax.stop_gradient(given)
 
-        return solver.mesh(slope, state, jnp.linalg.norm(lifted, axis=0), substeps)
+            def slope(x: Array, fraction: Array) -> Array:
+                return jax.core.eval_jaxpr(rate.jaxpr, constants, x, fraction.astype(self.dtype))[0]
+
+            return how(slope, state, std, *settings)
+
+        if isinstance(solver, AdaptiveRK):
+            return Substeps(choose(solver.mesh, substeps))
+        too_long = choose(is_too_long, solver.tableau, solver.limits, substeps)
+        return Substeps(equal, too_long, partial(choose, divided, too_long) if divide else None)
 
     def advance(self, state: Packed, interval: Interval, mesh: Mesh) -> Packed:
-        return self._over(mesh, lambda x, *span: self._substep(x, interval, *span), state)
+        def substep(tableau: Tableau, state: Packed, start: Any, length: Any) -> Packed:
+            return self._substep(tableau, state, interval, start, length)
+
+        return self._over(mesh, substep, state)
 
     def noise(self, state: Packed, interval: Interval, mesh: Mesh) -> Covariance | None:
         if self._density is None:
             return None
-        if mesh is None:
-            return self._substep_noise(state, interval, 0.0, 1.0)
+        solver, size = self.dynamics.solver, self.layout.size
+        if mesh is None or (mesh.ends is None and mesh.finer is None):
+            return self._substep_noise(solver.tableau, state, interval, 0.0, 1.0)
 
         def gather(
-            carried: tuple[Packed, Covariance], start: Array, length: Array
+            tableau: Tableau, carried: tuple[Packed, Covariance], start: Any, length: Any
         ) -> tuple[Packed, Covariance]:
             state, earlier = carried
-            end, transition = self._differentiate(
-                lambda error: self._substep(
-                    self.layout.plus(state, error), interval, start, length
-                ),
-                self.layout.size,
-            )
-            added = self._substep_noise(state, interval, start, length)
+            added = self._substep_noise(tableau, state, interval, start, length)
+            if isinstance(start, float):  # the whole step, with no noise before it
+                return state, earlier.add(added).compress()
+
+            def moved(error: Array) -> Packed:
+                return self._substep(
+                    tableau, self.layout.plus(state, error), interval, start, length
+                )
+
+            end, transition = self._differentiate(moved, size)
             return end, earlier.transform(transition).add(added).compress()
 
-        nothing = jnp.zeros((self.layout.size,) * 2, self.dtype)
+        nothing = jnp.zeros((size, size), self.dtype)
         return self._over(mesh, gather, (state, Covariance(nothing, nothing)))[1]
 
     def direct_noise(self, state: Packed, at: At) -> Covariance | None:
@@ -170,12 +216,13 @@ class Flowing:
         self, state: Packed, interval: Interval, steps: Float[Array, " k"]
     ) -> Float[Array, "k n"]:
         def change_over(length: Array) -> Array:
-            return self.layout.minus(self._substep(state, interval, 0.0, length), state)
+            end = self._substep(self.dynamics.solver.tableau, state, interval, 0.0, length)
+            return self.layout.minus(end, state)
 
         return jax.vmap(change_over)(steps)
 
     def _untraced_slope(self, state: Packed, interval: Interval, fraction: Array) -> Packed:
-        at = interval.within(fraction, self.interpolates)
+        at = interval.within(fraction, self.interpolated)
         rate = self.dynamics.rate(self.layout.unpack(state), at)
         packed = self.layout.pack(rate, "dynamics rate", self.dtype)
         if interval.forces is not None:
@@ -183,19 +230,40 @@ class Flowing:
             packed = packed + self._lift(state, start + fraction * (end - start))
         return packed * at.dt
 
+    def _packed_std(self, state: Packed, covariance: Covariance, interval: Interval) -> Packed:
+        """The sigma of each of the packed state's numbers, with the step's own noise."""
+        variances = covariance.variances
+        if self._density is not None:
+            density = self._density_at(state, interval, 0.0).embed(self.layout.size)
+            variances = variances + density.variances * interval.at.dt
+        if not self.layout.curved:
+            return safe_sqrt(variances)
+        lifted = jax.vmap(partial(self._lift, state))(diagonal_matrix(safe_sqrt(variances)))
+        return safe_sqrt(row_sums(lifted.T**2))
+
     def _over(self, mesh: Mesh, substep: Callable, carried: Any) -> Any:
-        if mesh is None:
-            return substep(carried, 0.0, 1.0)
+        """Apply `substep(tableau, carried, start, length)` all along the step."""
+        solver = self.dynamics.solver
+        own, (ends, too_long, finer) = partial(substep, solver.tableau), mesh or Substeps(None)
 
         def take(carried: Any, span: tuple[Array, Array]) -> tuple[Any, None]:
-            if isinstance(self.dynamics.solver, AdaptiveRK):
-                return lax.cond(span[1] == 0, lambda same, *_: same, substep, carried, *span), None
-            return substep(carried, *span), None
+            if isinstance(solver, AdaptiveRK):
+                return lax.cond(span[1] == 0, lambda same, *_: same, own, carried, *span), None
+            return own(carried, *span), None
 
-        return lax.scan(take, carried, (mesh[:-1], jnp.diff(mesh)))[0]
+        # A step that is divided is first taken with no length, which unlike a long one is finite.
+        reach = 1.0 if finer is None else jnp.where(too_long, 0, 1).astype(self.dtype)
+        if ends is None:
+            carried = own(carried, 0.0, reach)
+        else:
+            carried = lax.scan(take, carried, (reach * ends[:-1], reach * jnp.diff(ends)))[0]
+        if finer is None:
+            return carried
+        return over_division(too_long, finer, partial(substep, RK4.tableau), carried)
 
     def _substep(
         self,
+        tableau: Tableau,
         state: Packed,
         interval: Interval,
         start: Any,
@@ -207,19 +275,19 @@ class Flowing:
             free = length * self._slope(stage, interval, fraction)
             return free if push is None else free + self._lift(stage, push)
 
-        return self.dynamics.solver.tableau.step(change, state, forcing)
+        return tableau.step(change, state, forcing)
 
     def _substep_noise(
-        self, state: Packed, interval: Interval, start: Any, length: Any
+        self, tableau: Tableau, state: Packed, interval: Interval, start: Any, length: Any
     ) -> Covariance:
         """Gauss quadrature of the noise's integral, which keeps it positive semidefinite.
 
         The transition from each node to the substep's end is the solver's own response to a
         forcing shaped like that node's Lagrange polynomial.
         """
-        roots, doubled = np.polynomial.legendre.leggauss(self.dynamics.solver.tableau.noise_nodes)
+        roots, doubled = np.polynomial.legendre.leggauss(tableau.noise_nodes)
         nodes, weights = ((roots + 1) / 2).tolist(), (doubled / 2).tolist()
-        end = self._substep(state, interval, start, length)
+        end = self._substep(tableau, state, interval, start, length)
         spreads = [
             self._density_at(state + node * (end - state), interval, start + node * length)
             for node in nodes
@@ -236,7 +304,7 @@ class Flowing:
                 by_node = kicks.reshape(len(nodes), count).T
                 return take_rows(matvec(by_node, jnp.asarray(shapes, self.dtype)), rows)
 
-            return self._substep(state, interval, start, length, forcing)
+            return self._substep(tableau, state, interval, start, length, forcing)
 
         _, response = self._differentiate(respond, len(nodes) * count)
         total = Covariance.zero(self.layout.size, self.dtype)
@@ -248,7 +316,7 @@ class Flowing:
     def _density_at(self, state: Packed, interval: Interval, fraction: Any) -> Spread:
         assert self._density is not None
         return self._density(
-            self.layout.unpack(state), interval.within(fraction, self.interpolates)
+            self.layout.unpack(state), interval.within(fraction, self.interpolated)
         )
 
     def _lift(self, state: Packed, step: Float[Array, " n"]) -> Packed:

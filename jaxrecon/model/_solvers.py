@@ -51,10 +51,21 @@ class Tableau(NamedTuple):
         return start + matvec(stacked.T, jnp.array(self.weights, dtype))
 
 
+class Limits(NamedTuple):
+    """When a fixed step counts as too long. `_long_steps` defines the measures."""
+
+    stiffness: float
+    sigmas: float  # the mean's error counts beyond both so many sigmas...
+    share: float  # ...and this share of the step's change
+    share_if_exact: float  # for an entry that has no sigma: of its change and its size
+
+
 class Euler(eqx.Module):
     """Euler's first-order method."""
 
     tableau: ClassVar[Tableau] = Tableau(((),), (1.0,), noise_nodes=1)
+    # Whoever asks for it expects its errors, so only gross ones count, as 20% of a decay.
+    limits: ClassVar[Limits] = Limits(stiffness=0.55, sigmas=1.0, share=0.3, share_if_exact=0.7)
 
 
 class RK4(eqx.Module):
@@ -63,6 +74,8 @@ class RK4(eqx.Module):
     tableau: ClassVar[Tableau] = Tableau(
         ((), (1 / 2,), (0, 1 / 2), (0, 0, 1)), (1 / 6, 1 / 3, 1 / 3, 1 / 6), noise_nodes=2
     )
+    # At this stiffness a decay, or a swing, is off by one per cent of its start.
+    limits: ClassVar[Limits] = Limits(stiffness=1.1, sigmas=0.1, share=1e-4, share_if_exact=0.05)
 
 
 class AdaptiveRK(eqx.Module):

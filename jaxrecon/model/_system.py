@@ -1,6 +1,7 @@
 """A model bound to the shapes of its data: what the estimators see, all in flat arrays."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,12 +14,14 @@ from jaxrecon.model._at import At
 from jaxrecon.model._channels import Channels, find_channels
 from jaxrecon.model._components import Components, with_processes
 from jaxrecon.model._delay import DelayLine, typical_step
+from jaxrecon.model._input_noise import InputNoise
 from jaxrecon.model._joint import Joint
 from jaxrecon.model._layout import Layout, unknown_name
 from jaxrecon.model._model import Continuous, Model
 from jaxrecon.model._motion import Flowing, Interval, Mesh, Packed, Stepping, value_and_jacobian
+from jaxrecon.model._samples import interpolated
 from jaxrecon.model._slots import States, seen_row, totals, true_inputs
-from jaxrecon.model._uncertainty import Spread, bind_noise, prior_covariance
+from jaxrecon.model._uncertainty import prior_covariance
 
 # One covariance of this size takes 128 MB, and a step takes seconds.
 MOST_STATES = MOST_CHANNELS = 4096
@@ -31,8 +34,8 @@ class System:
     delayed sensors' copies of the past, and any carried input errors.
 
     An input's error is plain process noise when one step of the dynamics is all that sees it. When
-    a sensor reads it too, or two steps interpolate it, it is *carried*: `layout` then ends with
-    this row's input errors, which keeps their correlations exact.
+    a sensor reads it too, two steps interpolate it, or its sample spans rows, it is *carried*:
+    `layout` then ends with this row's input errors, which keeps their correlations exact.
 
     With `exact_inputs`, as in a simulation, the rows hold the true inputs and not recorded ones.
     """
@@ -47,8 +50,8 @@ class System:
     ) -> None:
         self.model, self.dtype = model, dtype
         self.state = Layout.of(model.prior.mean)
-        _limit("states", self.state.size, MOST_STATES)
-        _limit("channels in a row", sum(row.size for row in readings.values()), MOST_CHANNELS)
+        limit_size("states", self.state.size, MOST_STATES)
+        limit_size("channels in a row", sum(row.size for row in readings.values()), MOST_CHANNELS)
         self.start = self.state.pack(model.prior.mean, "prior mean", dtype)
         x = self.state.unpack(self.start)
         seen = with_processes(model, x, at, dtype)
@@ -56,7 +59,7 @@ class System:
         self.channel_count = sum(channels.size for channels in self.sensors)
         dynamics = model.dynamics
         self.motion = (
-            Flowing(dynamics, self.state, dtype)
+            Flowing(dynamics, self.state, dtype, x, seen)
             if isinstance(dynamics, Continuous)
             else Stepping(dynamics, self.state, dtype)
         )
@@ -66,18 +69,15 @@ class System:
         self._felt = tuple(s for s in self.slots if not (exact_inputs and s.place == "input"))
         self._delays = self._delay_lines(x, seen)
 
-        self.input_errors, self.carries_inputs = 0, False
+        self.input_errors = self.carried = 0
         if model.input_noise is not None:
-            if at.inputs is None:
-                raise ValueError("The model has input_noise, and the data has no inputs")
-            self._inputs = Layout.of(at.inputs)
-            self._input_noise = bind_noise(model.input_noise, self._inputs, "input_noise", dtype)
-            self._noisy = self._input_noise(x, seen).leaves
-            self.input_errors = sum(len(leaf.tangent) for leaf in self._noisy)
-            self.carries_inputs = not exact_inputs and (
-                self.motion.interpolates or self._sensors_read_errors(x, seen)
-            )
-        self.carried = self.input_errors if self.carries_inputs else 0
+            interpolates = self.motion.interpolates
+            self._white = white = InputNoise(model.input_noise, x, seen, interpolates, dtype)
+            self.input_errors = white.size
+            if not exact_inputs and (
+                interpolates or white.spans_rows or self._sensors_read_errors(x, seen)
+            ):
+                self.carried = white.size * (2 if white.looks_ahead else 1)
         self._fresh_inputs = 0 if exact_inputs else self.input_errors
 
         self.layout = self.state
@@ -85,7 +85,7 @@ class System:
             copies = [line.example for line in self._delays.values()]
             added = np.empty(self.components.size), copies, np.empty(self.carried)
             self.layout = Layout.of((model.prior.mean, added))
-            _limit("states", self.layout.size, MOST_STATES)
+            limit_size("states", self.layout.size, MOST_STATES)
         self.considered = self.mask(model.consider, "consider")
         self.considered[self.state.size :][: self.components.size] = self.components.considered
 
@@ -138,7 +138,9 @@ class System:
         if self._delays:
             covariance = covariance.take([*range(len(covariance.factor)), *self._copied])
         if self.carried:
-            covariance = Covariance.independent([covariance, self.input_noise(mean, at)])
+            ahead = (False, True) if self._white.looks_ahead else (False,)
+            errors = [self.input_noise(mean, at, upcoming) for upcoming in ahead]
+            covariance = Covariance.independent([covariance, *errors])
         return self.layout.plus(mean, jnp.zeros(self.layout.size, self.dtype)), covariance
 
     def x(self, packed: Packed) -> Any:
@@ -147,9 +149,15 @@ class System:
 
     def at(self, packed: Packed, at: At) -> At:
         """The row as model functions see it: less the input errors that `packed` holds."""
-        if self.carried:
-            at = at._replace(inputs=self.perturb(at.inputs, packed[-self.carried :]))
-        return self.row(packed, at)
+        return self.row(packed, self._with_carried(packed, at))
+
+    def as_read(self, at: At) -> At:
+        """A record's stacked rows, with the inputs between their samples as the dynamics ask."""
+        if at.sampling is None or not self.motion.interpolated:
+            return at
+        noisy = self._white.leaves if self.input_errors else []
+        chosen = [flag or leaf in noisy for leaf, flag in enumerate(self.motion.interpolated)]
+        return interpolated(at, chosen, self.dtype)
 
     def row(self, packed: Packed, at: At) -> At:
         """As `at`, for functions that give a noise: the inputs keep their white errors."""
@@ -193,17 +201,12 @@ class System:
         steps = line.beyond(packed[line.span]) / step.dt
         return noise.add(gathered.transform(slope).scale(steps))
 
-    def input_noise(self, packed: Packed, at: At) -> Covariance:
-        spread: Spread = self._input_noise(self.x(packed), self.row(packed, at))
-        return spread.covariance
+    def input_noise(self, packed: Packed, at: At, upcoming: bool = False) -> Covariance:
+        """Of the samples that the row holds, or of the ones after them."""
+        return self._white.covariance(self.x(packed), at, partial(self.row, packed), upcoming)
 
     def perturb(self, inputs: Any, errors: Float[Array, " errors"]) -> Any:
-        values, start = jax.tree.leaves(inputs), 0
-        for leaf in self._noisy:
-            place, stop = self._inputs.leaves.index(leaf), start + len(leaf.tangent)
-            values[place] = values[place] + errors[start:stop].reshape(leaf.shape)
-            start = stop
-        return self._inputs.structure.unflatten(values)
+        return self._white.perturb(inputs, errors)
 
     def mesh(self, packed: Packed, covariance: Covariance, interval: Interval) -> Mesh:
         own = covariance.take(range(self.state.size))
@@ -216,7 +219,8 @@ class System:
         """
         blocks = self.components.driving_noise(self.x(packed), at)
         if self._fresh_inputs:
-            blocks.insert(0, self.input_noise(packed, next_at if self.carried else at))
+            row = next_at if self.carried else at
+            blocks.insert(0, self.input_noise(packed, row, self._white.looks_ahead))
         return Covariance.independent(blocks or [Covariance.zero(0, self.dtype)])
 
     def added_noise(self, packed: Packed, interval: Interval, mesh: Mesh) -> Covariance:
@@ -241,7 +245,17 @@ class System:
         histories = [
             d.advance(packed[d.span], state, interval.at.dt) for d in self._delays.values()
         ]
-        return jnp.concatenate([moved, components, *histories, fresh[: self.carried]])
+        carried = [self._next_carried(packed, fresh, interval.at)] if self.carried else []
+        return jnp.concatenate([moved, components, *histories, *carried])
+
+    def _with_carried(self, packed: Packed, at: At) -> At:
+        if not self.carried:
+            return at
+        errors = self._white.present(packed[-self.carried :], at)
+        return at._replace(inputs=self.perturb(at.inputs, errors))
+
+    def _next_carried(self, packed: Packed, fresh: Array, at: At) -> Float[Array, " carried"]:
+        return self._white.advance(packed[-self.carried :], fresh[: self.input_errors], at)
 
     def _step(
         self, packed: Packed, fresh: Array | None, interval: Interval
@@ -249,8 +263,8 @@ class System:
         """The step as the dynamics feel it, and the components' states at its end."""
         at, next_inputs = interval.at, interval.next_inputs
         if fresh is not None and self.carried:
-            at = at._replace(inputs=self.perturb(at.inputs, packed[-self.carried :]))
-            next_inputs = self.perturb(next_inputs, fresh)
+            errors = self._white.present(self._next_carried(packed, fresh, at), at, "next_fraction")
+            at, next_inputs = self._with_carried(packed, at), self.perturb(next_inputs, errors)
         elif fresh is not None and self._fresh_inputs:
             at = at._replace(inputs=self.perturb(at.inputs, fresh))
         felt, states = (
@@ -314,7 +328,7 @@ class System:
     def _sensors_read_errors(self, x: Any, at: At) -> bool:
         def reads(channels: Channels) -> bool:
             read = _reads(lambda inputs: channels.measure(x, at._replace(inputs=inputs)), at.inputs)
-            return any(read[self._inputs.leaves.index(leaf)] for leaf in self._noisy)
+            return any(read[leaf] for leaf in self._white.leaves)
 
         return any(map(reads, self.sensors))
 
@@ -326,7 +340,7 @@ def _reads(function: Callable[[Any], Any], tree: Any) -> list[bool]:
     return [any(variable is other for other in used) for variable in program.invars]
 
 
-def _limit(what: str, count: int, most: int) -> None:
+def limit_size(what: str, count: int, most: int) -> None:
     if count > most:
         raise ValueError(
             f"The model has {count} {what}, and the limit is {most}. "

@@ -30,16 +30,18 @@ from jaxtyping import Array, Float
 from jaxrecon.estimation import EKF, Adaptation, Estimate, Evidence, filter, smooth
 from jaxrecon.estimation._belief import Belief, Parts, Point, Reference
 from jaxrecon.estimation._driver import bind, first_reference
+from jaxrecon.estimation._estimate import program_along
 from jaxrecon.estimation._linearize import predict
 from jaxrecon.estimation._passes import Record
 from jaxrecon.estimation._step import advance, start
 from jaxrecon.kernels import Covariance, Link, diagonal, matmul, sandwich, smooth_backward
 from jaxrecon.model import At, Data, Model
-from jaxrecon.model._arrays import as_float_tree, as_function
+from jaxrecon.model._arrays import as_float_tree
 from jaxrecon.model._free import resolve
 from jaxrecon.model._layout import Layout
 from jaxrecon.model._motion import value_and_jacobian
 from jaxrecon.model._system import System
+from jaxrecon.model._traced import traced
 from jaxrecon.studies._budget import Budget
 from jaxrecon.studies._sources import Source, find_sources, only
 
@@ -70,6 +72,7 @@ def error_budget(
     if estimator is not filter and estimator is not smooth:
         raise TypeError("estimator must be filter or smooth; give its options as keywords.")
     estimate = estimator(model, data, **options)
+    model = traced(model, data)
     parts = Parts(options.get("method"), options.get("adapt", ()), options.get("outliers"))
     sources: dict[str, Source] = {}
 
@@ -83,7 +86,7 @@ def error_budget(
         data,
         parts,
         estimate,
-        None if output is None else as_function(output, "output"),
+        None if output is None else program_along(estimate, output, "the output"),
         Source(*map(np.array, zip(*sources.values(), strict=True))),
         smoothing=estimator is smooth,
         relinearized=options.get("passes", 1) > 1 or options.get("guess") is not None,

@@ -1,15 +1,18 @@
 """Simulate, estimate and score, many times over."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxrecon.estimation import Estimate, filter
 from jaxrecon.model import Data, Model
 from jaxrecon.model._arrays import check_precision
+from jaxrecon.model._traced import can_divide, has_gap, keyed, traced
 from jaxrecon.studies._errors import normalized_error_squared, state_errors
 from jaxrecon.studies._fit import Fit
 from jaxrecon.studies._run_trials import run_trials
@@ -55,13 +58,11 @@ def monte_carlo(
         truth = model.model if isinstance(model, Fit) else model  # type: ignore[assignment]
         if not isinstance(truth, Model):
             raise TypeError("With a function as the estimator, truth= must say what to simulate.")
-    trial = simulated_trial({"": model}, data, truth, estimator, options)
-    return run_trials(
-        trial,
+    return _run(
+        partial(simulated_trial, {"": model}, data, truth, estimator, options),
         runs=runs,
         seed=seed,
         confidence=confidence,
-        time=trial.template.time,
         checkpoint=checkpoint,
         devices=devices,
         block=block,
@@ -91,18 +92,32 @@ def compare(
     """
     if not isinstance(candidates, Mapping) or not candidates or "" in candidates:
         raise TypeError('compare takes estimators by label, as in {"tuned": fit, "guess": model}.')
-    trial = simulated_trial(candidates, data, truth, estimator, options)
-    return run_trials(
-        trial,
+    return _run(
+        partial(simulated_trial, candidates, data, truth, estimator, options),
         runs=runs,
         seed=seed,
         confidence=confidence,
-        time=trial.template.time,
         checkpoint=checkpoint,
         devices=devices,
         block=block,
         progress=progress,
     )
+
+
+def _run(build: Callable[[bool], "SimulatedTrial"], **settings: Any) -> Any:
+    """A run may have failed for a step that was too long, so then all are made again, dividing.
+
+    A checkpoint would not tell the two apart, so with one they divide from the start.
+    """
+    trial = build(settings["checkpoint"] is not None)
+    result = run_trials(trial, time=trial.template.time, **settings)
+    studies = result.values() if isinstance(result, Comparison) else [result]
+    if any(
+        len(study.failed) and isinstance(each, _Estimating) and can_divide(each.model)
+        for study, each in zip(studies, trial.candidates, strict=True)
+    ):
+        return run_trials(build(True), time=trial.template.time, **settings)
+    return result
 
 
 class _Estimating(eqx.Module):
@@ -136,14 +151,27 @@ def simulated_trial(
     truth: Truth,
     estimator: Estimator,
     options: dict[str, Any],
+    divide: bool = False,
 ) -> SimulatedTrial:
+    template = as_template(data)
+
+    def present(model: Model) -> Model:
+        if isinstance(truth, Model):
+            return keyed(model, [template], divide)
+        # The records may have inputs that the template lacks.
+        return keyed(
+            model,
+            [eqx.filter_eval_shape(truth, jax.random.key(0))[0]],
+            divide or has_gap(template.time),
+        )
+
     def bound(candidate: Candidate) -> Callable[[Data], Estimate]:
         if isinstance(candidate, Fit):
             if not isinstance(candidate.model, Model):
                 raise TypeError("This Fit holds no Model: use Fit.load(path, model).")
-            return _Estimating(estimator, candidate.model, candidate.options | options)
+            return _Estimating(estimator, present(candidate.model), candidate.options | options)
         if isinstance(candidate, Model):
-            return _Estimating(estimator, candidate, options)
+            return _Estimating(estimator, present(candidate), options)
         if not callable(candidate):
             raise TypeError(
                 "An estimator must be a Model, a Fit, or a function from Data to an Estimate; "
@@ -162,7 +190,9 @@ def simulated_trial(
     ):
         raise TypeError("estimator= and its options apply to a Model or a Fit, not to a function.")
     check_precision((truth, bound_candidates), "A model")
-    return SimulatedTrial(truth, as_template(data), tuple(candidates), bound_candidates)
+    if isinstance(truth, Model):
+        truth = traced(truth, template)
+    return SimulatedTrial(truth, template, tuple(candidates), bound_candidates)
 
 
 def _score(estimate: Estimate, simulation: Simulation, sound: Array) -> Trial:

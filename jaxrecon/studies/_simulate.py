@@ -20,15 +20,17 @@ from jaxrecon.kernels import (
 )
 from jaxrecon.model import At, Data, Model
 from jaxrecon.model._arrays import check_precision, working_dtype
-from jaxrecon.model._at import rows
 from jaxrecon.model._components import with_processes
-from jaxrecon.model._data import check_shapes
+from jaxrecon.model._data import check_shapes, rows_of
 from jaxrecon.model._free import resolve
 from jaxrecon.model._layout import Layout
 from jaxrecon.model._manifolds import Manifold
+from jaxrecon.model._mistakes import brief_refusals
 from jaxrecon.model._motion import Interval
+from jaxrecon.model._samples import as_held
 from jaxrecon.model._slots import recorded_inputs
 from jaxrecon.model._system import System
+from jaxrecon.model._traced import dividing, traced
 from jaxrecon.studies._minimize import is_traced
 
 
@@ -53,7 +55,8 @@ def simulate(model: Model, data: Data | ArrayLike, key: PRNGKeyArray | int) -> S
     check_precision(model, "The model")
     if not isinstance(key, jax.Array) or (key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.integer)):
         key = jax.random.key(key)
-    simulation = _simulate(model, template, key)
+    with brief_refusals():
+        simulation = _simulate(dividing(traced(model, template)), template, key)
     if not is_traced(simulation):
         _check(simulation, template)
     return simulation
@@ -68,10 +71,12 @@ def _simulate(model: Model, template: Data, key: PRNGKeyArray) -> Simulation:
     model = resolve(model)
     check_shapes(template)
     dtype = working_dtype(model, template.readings, template.inputs)
-    ats = rows(template.time, template.inputs, dtype)
-    first = jax.tree.map(lambda column: column[0], ats)
+    held = rows_of(template, dtype)
+    first = jax.tree.map(lambda column: column[0], held)
     readings = _first_readings(model, template, first, dtype)
     system = System(model, first, readings, dtype, exact_inputs=True)
+    ats = system.as_read(held)
+    first = jax.tree.map(lambda column: column[0], ats)
     prior_key, process_key, sensor_key, input_key = jax.random.split(key, 4)
     steps = len(template.time)
 
@@ -84,7 +89,8 @@ def _simulate(model: Model, template: Data, key: PRNGKeyArray) -> Simulation:
 
     mean, prior = system.prior(first)
     kick = _draw(prior, jax.random.normal(prior_key, prior.factor.shape[1:], dtype))
-    start, certain = system.layout.plus(mean, kick), Covariance.zero(system.layout.size, dtype)
+    # No step of the truth may be coarser than a filter's, whatever sigma that filter reaches.
+    start, certain = system.layout.plus(mean, kick), prior.scale(jnp.finfo(dtype).eps)
 
     def move(state: Array, interval: Interval, added: Array, driving: Array) -> Array:
         mesh = system.mesh(state, certain, interval)
@@ -96,7 +102,7 @@ def _simulate(model: Model, template: Data, key: PRNGKeyArray) -> Simulation:
         replay, _ = inline_products(lambda: move(state, *row))
         return replay(), state
 
-    following = jax.tree.map(lambda c: jnp.concatenate([c[1:], c[-1:]]), template.inputs)
+    following = jax.tree.map(lambda c: jnp.concatenate([c[1:], c[-1:]]), ats.inputs)
     trial = Interval(first, first.inputs)
     kicks = (
         normals(
@@ -137,7 +143,8 @@ def _simulate(model: Model, template: Data, key: PRNGKeyArray) -> Simulation:
     white = (
         normals(input_key, lambda: system.input_noise(start, first)) if model.input_noise else None
     )
-    data = template.replace(readings=readings, inputs=jax.vmap(record)(states, ats, white))
+    inputs = as_held(jax.vmap(record)(states, held, white), template.samples)
+    data = template.replace(readings=readings, inputs=inputs)
     return Simulation(data, system.state.unpack(states[:, : system.state.packed_size]))
 
 
@@ -177,5 +184,6 @@ def _check(simulation: Simulation, template: Data) -> None:
     if broken.any():
         raise ValueError(
             f"The simulation is not finite at step {broken.argmax()}: a model function gave NaN "
-            "or overflowed, or a covariance is not positive semidefinite."
+            "or overflowed, a covariance is not positive semidefinite, or the step needs more "
+            "substeps than the solver may take."
         )
