@@ -95,3 +95,48 @@ def test_no_readings_or_a_failure_is_never_a_pass():
     broken = eqx.tree_at(lambda model: model.sensors["y"].noise.std, MODEL, replace_fn=lambda s: -s)
     failed = rc.filter(broken, rc.Data(data.time, {"y": np.ones((STEPS, 2))}), throw=False)
     assert "The filter failed" in rc.diagnose(failed).verdict
+
+
+def test_small_innovations_that_persist_never_make_the_bands_too_wide():
+    persistent = 0.3 * signal.lfilter([0.87], [1, -0.5], white())
+    for values in (persistent, 0.3 * white() + 0.1):
+        verdict = rc.diagnose(estimate(values), cures=False).verdict
+        assert "may still be too narrow" in verdict and "wider than" not in verdict
+
+
+@pytest.mark.parametrize("rule", [rc.Gate(), rc.StudentT(1.0)])
+def test_a_run_of_rejections_is_a_fault_and_a_short_burst_is_none(rule):
+    def verdict(start, stop):
+        values = white() + 30 * ((start <= np.arange(STEPS)) & (np.arange(STEPS) < stop))
+        return rc.diagnose(estimate(values, outliers=rule), cures=False).verdict
+
+    assert "12 readings of y[0] in a row" in verdict(100, 112)
+    assert "from time 396 to the end" in verdict(396, 400)
+    assert "in a row" not in verdict(100, 103)
+
+
+def test_a_wide_prior_excuses_small_innovations_and_not_wild_ones():
+    season = np.eye(12)[np.arange(96) % 12]
+    sensors = {"y": rc.Sensor(lambda x, at: x @ at.inputs, noise=rc.Noise(std=1.0))}
+    model = rc.Model(rc.Gaussian(np.zeros(12), std=1e3), None, sensors)
+    right, wrong = (
+        rc.diagnose(
+            rc.filter(
+                model, rc.Data(np.arange(96), {"y": white()[:96] + far * season[:, 3]}, season)
+            ),
+            cures=False,
+        )
+        for far in (0, 1e4)
+    )
+    assert right.ok and (right.channels["y"].left_out, right.nis.dof) == (12, 84)
+    assert "10 sigma at time 3" in wrong.verdict
+
+
+def test_a_verdict_stays_short_however_many_channels_fail():
+    rng, template = np.random.default_rng(3), estimate(white())
+    values = rng.normal(size=(STEPS, 60)) * rng.choice([0.3, 1, 3], 60) + rng.choice([0, 1], 60)
+    ones = np.ones_like(values)
+    many = rc.Innovations(values, ones, values, ones, ones[:, 0])
+    found = rc.diagnose(eqx.tree_at(lambda e: e.innovations["y"], template, many), cures=False)
+    assert sum(not channel.ok for channel in found.channels.values()) > 40
+    assert len(found.verdict) < 800 and "cannot show" in found.verdict

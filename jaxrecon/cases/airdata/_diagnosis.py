@@ -39,7 +39,7 @@ def one_sided_diagnosis(setup: Setup, estimate: Estimate) -> Diagnosis:
     Air is smoother from step to step than a Markov process, and so are a table's errors. The
     innovations of a sound run are therefore small and correlated, and its error bars still hold.
     """
-    full, labels = diagnose(estimate), channel_labels(setup)
+    full, labels = diagnose(estimate, cures=False), channel_labels(setup)
     channels, normalized = {}, {}
     for name, channel in full.channels.items():
         label, limit = labels.get(name, name), max(channel.nis_high, _LARGEST_NIS)

@@ -78,7 +78,7 @@ def make_result(
     return Result(
         table,
         summary={**_headlines(table), **summary},
-        diagnosis=None if estimate is None else diagnose(estimate),
+        diagnosis=None if estimate is None else diagnose(estimate, cures=False),
         problems=remarks.problems,
         warnings=remarks.warnings,
         notes=remarks.notes,

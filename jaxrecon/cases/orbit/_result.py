@@ -89,7 +89,7 @@ def make_result(case: OrbitCase, setup: Setup, solution: OrbitSolution) -> Resul
     return Result(
         table,
         summary,
-        diagnose(solution.estimate),
+        diagnose(solution.estimate, cures=False),
         warnings=warnings,
         notes=notes,
         charts=_charts(table, truth, residuals, solution),

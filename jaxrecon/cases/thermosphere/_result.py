@@ -43,7 +43,10 @@ def make_result(
         raise _FitError(next(iter(failed.values())))
     fits = {name: one for name, one in fits.items() if name not in failed}
     confidence = 1 - _FALSE_ALARMS / len(fits)
-    diagnoses = {name: diagnose(one.estimate, confidence=confidence) for name, one in fits.items()}
+    diagnoses = {
+        name: diagnose(one.estimate, confidence=confidence, cures=False)
+        for name, one in fits.items()
+    }
     doubtful = [name for name, diagnosis in diagnoses.items() if not diagnosis.ok]
 
     profiles = {name: one.to_xarray() for name, one in fits.items()}
