@@ -88,13 +88,10 @@ def keyed(model: Model, records: Sequence[Data], divide: bool = False) -> Model:
         is_plain = isinstance(given, PlainFunction) and isinstance(program, Program)
         return program if is_plain and not program.captured else given
 
-    def is_function(node: Any) -> bool:
-        return callable(node) or is_free(node)
-
     seen = _what_is_known(model).by_row.values()
     divide |= any(has_gap(record.time) for record in records)
     divide = can_divide(model) and (divide or not all(map(can_divide, seen)))
-    result = jax.tree.map(swap, model, present, is_leaf=is_function)
+    result = jax.tree.map(swap, model, present, is_leaf=_is_whole)
     return _changed(dividing(result) if divide else result, _key=_Key(programs, divide))
 
 
@@ -143,7 +140,7 @@ def has_gap(time: Any) -> bool:
 
 
 def trace_afresh(model: Model, time: Any, readings: Any, inputs: Any) -> Model:
-    if all(map(is_program, filter(callable, jax.tree.leaves(model, is_leaf=callable)))):
+    if all(map(is_program, filter(_is_function, jax.tree.leaves(model, is_leaf=_is_whole)))):
         return model
     dtype = working_dtype(resolve(model), readings, inputs)
     layout = Layout.of(resolve(model.prior.mean))
@@ -152,33 +149,32 @@ def trace_afresh(model: Model, time: Any, readings: Any, inputs: Any) -> Model:
 
     def program(path: Any, node: Any, only_settings: bool) -> Any:
         keys = [path_name([key]) for key in path]
-        if not callable(node) or (only_settings and not _is_setting(keys)):
+        if not _is_function(node) or (only_settings and not _is_setting(keys)):
             return node
         role = _role(keys)
         is_noise = keys[-1] in _NOISE_FORMS and not _is_setting(keys)
-        return as_program(node, role, x, at, partial(by_name, field=role) if is_noise else None)
+        convert = partial(by_name, field=role) if is_noise else None
+        return as_program(resolve(node), role, x, at, convert)
 
     def with_programs(model: Model, only_settings: bool) -> Model:
         return jax.tree.map_with_path(
-            partial(program, only_settings=only_settings), model, is_leaf=callable
+            partial(program, only_settings=only_settings), model, is_leaf=_is_whole
         )
 
     # The processes' settings fix the shapes that the other functions see in `at.processes`.
-    model = with_programs(_with_plain_functions(model), only_settings=True)
+    model = with_programs(model, only_settings=True)
     if model.processes:
         at = eqx.filter_eval_shape(with_processes, resolve(model), x, at, dtype)
     return with_programs(model, only_settings=False)
 
 
-def _with_plain_functions(model: Model) -> Model:
-    """With no `Free` left in or around a function."""
+def _is_whole(node: Any) -> bool:
+    """Where a walk over a model stops. The prior of a `Free` is a function, but not the model's."""
+    return callable(node) or is_free(node)
 
-    def is_function(node: Any) -> bool:
-        return callable(node) or callable(getattr(node, "value", None))
 
-    return jax.tree.map(
-        lambda node: resolve(node) if is_function(node) else node, model, is_leaf=is_function
-    )
+def _is_function(node: Any) -> bool:
+    return callable(node.value if is_free(node) else node)
 
 
 def _is_setting(keys: list[str]) -> bool:

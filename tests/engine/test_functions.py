@@ -126,7 +126,13 @@ def test_compiled_code_is_kept_if_and_only_if_the_program_is_the_same():
     assert structure(lambda x, at: jax.nn.softplus(x) + jnp.ones(9) @ np.ones(9)) != first
     assert structure(Network(jnp.ones(()))) == structure(Network(jnp.zeros(())))
     assert structure(with_slope(2.0)) == structure(with_slope(2.0)) != structure(with_slope(3.0))
+    assert structure(rc.Free(Network(jnp.ones(())))) == structure(Network(jnp.ones(())))
     assert structure(lambda x, at: 1.0) != structure(lambda x, at: 2.0)
+
+
+def test_the_prior_of_a_free_value_is_no_model_function():
+    marked = model(std=rc.Free(1.0, prior=rc.Within(factor=3)))
+    assert isinstance(traced(marked, DATA).sensors["y"].noise.std.prior, rc.Within)
 
 
 def test_a_function_is_called_once_for_each_model():
