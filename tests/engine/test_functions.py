@@ -132,7 +132,7 @@ def test_compiled_code_is_kept_if_and_only_if_the_program_is_the_same():
 
 def test_the_prior_of_a_free_value_is_no_model_function():
     marked = model(std=rc.Free(1.0, prior=rc.Within(factor=3)))
-    assert isinstance(traced(marked, DATA).sensors["y"].noise.std.prior, rc.Within)
+    assert eqx.tree_equal(traced(marked, DATA).sensors["y"].noise, marked.sensors["y"].noise)
 
 
 def test_a_function_is_called_once_for_each_model():
