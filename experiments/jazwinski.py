@@ -14,13 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from matplotlib import pyplot
 
+from jaxrecon.estimation import filter
 from jaxrecon.physics.earth import orientation
 from jaxrecon.report import plot_band
-from jaxrecon.studies import run_trials
+from jaxrecon.studies import Problem, run_trials
 from jaxrecon.systems import orbit
-from jaxrecon.systems.orbit._determine import tune_orbit
-from jaxrecon.systems.orbit._reference import jazwinski_gravity
-from jaxrecon.systems.orbit._trials import OrbitTrial
+from jaxrecon.systems.orbit import jazwinski_gravity
 
 TRANSIENT = 400.0
 KM = 1e3
@@ -29,14 +28,23 @@ KM = 1e3
 class Run(eqx.Module):
     """An orbit trial that also records its last errors, and the acceleration that it finds."""
 
-    trial: OrbitTrial
+    problem: Problem
+    values: dict
+    after: jax.Array
     unmodelled: jax.Array
     window: jax.Array
     radial: jax.Array  # whether S is eq 28, or else the identity
 
     def __call__(self, key):
-        estimate = self.trial.estimate(key)
-        scores = self.trial.score(estimate)
+        drawn, truth = self.problem.truth(key)
+        _, series, estimate, *_ = (
+            replace(drawn, estimator=self.problem.estimator).using(self.values).solve(throw=False)
+        )
+        late = estimate.time[:, None] >= self.after
+        scores = series.against(
+            {name: jnp.where(late, true, jnp.nan) for name, true in truth.items()}
+        )
+        squares = {n: jnp.sum((scores.estimate[n] - scores.truth[n]) ** 2, axis=1) for n in truth}
         position = estimate.mean["position"]
         diagonal = -position / jnp.linalg.norm(position, axis=1, keepdims=True)
         found = jnp.where(self.radial, diagonal, 1.0) * estimate.mean["acceleration"]
@@ -48,8 +56,9 @@ class Run(eqx.Module):
             "last": jnp.concatenate([last["position"], last["velocity"]]),
             "found": found,
             **estimate.adaptation,
+            **{f"{name}_rms": jnp.sqrt(jnp.nanmean(each)) for name, each in squares.items()},
         }
-        return replace(scores, record=scores.record | record)
+        return replace(scores, record=record)
 
 
 def unmodelled(problem, truth):
@@ -65,13 +74,15 @@ def study(problem, truth, method, runs, *, rate=None, smoothed=False, window=(TR
     problem = replace(problem, acceleration_rate_std=rate)
     if method == "tuned":  # as a case runs it: nothing is set by hand
         problem = replace(problem, symmetry="identity", acceleration_std=None)
-    model, options = orbit.orbit_model(problem, method)
+    posed, values = orbit.determination_problem(problem, method, truth=truth), {}
     if method == "tuned":
-        model = tune_orbit(orbit.draw_problem(problem, truth), progress=False).model
+        values = orbit.determination_problem(orbit.draw_problem(problem, truth)).tune()[0].values
     time = 5.0 * np.arange(len(truth))
     after = min(TRANSIENT, time[-1])
     run = Run(
-        OrbitTrial(problem, truth, model, smoothed=smoothed, after=after, **options),
+        posed if smoothed else replace(posed, estimator=filter),
+        values,
+        np.asarray(after),
         unmodelled(problem, truth),
         (window[0] <= time) & (time <= window[1]),
         np.asarray(problem.symmetry == "radial"),

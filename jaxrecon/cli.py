@@ -54,7 +54,7 @@ def reconstruct(case: Case, out: Out, method: Method = None) -> None:
 def tune(case: Case, out: Out, method: Method = None) -> None:
     """Find the noise levels that fit a case's data best."""
     tuning = _cases().tune_case(case, out, method=method)
-    _say(*str(tuning.fit).splitlines())
+    _say(*tuning.fit.summary(diagnose=False).splitlines())
     for key, value in tuning.settings.items():
         _say(f"For the case file: {key} = {json.dumps(value, ensure_ascii=False)}")
     _conclude(tuning, out, tuning.result.warnings, tuning.notes)

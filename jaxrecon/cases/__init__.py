@@ -10,6 +10,7 @@ from jaxrecon.cases._commands import (
 )
 from jaxrecon.cases._kinds import Kind, Loaded
 from jaxrecon.cases._planet import PlanetSection
+from jaxrecon.cases._shared_keys import slow_error
 from jaxrecon.report import Result, Trials, Tuning
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "load_case",
     "monte_carlo_case",
     "reconstruct",
+    "slow_error",
     "tune_case",
     "write_example",
 ]

@@ -63,10 +63,15 @@ def tune_case(
         if solution.fit is None:
             raise InputError(f"kind: {case.kind} has nothing to tune in this case")
         result = _result(case, loaded, keys, solution)
-        settings = {**(loaded.settings(solution.fit) if loaded.settings else {})}
-        settings |= keys.settings(solution)
-        units = {**loaded.units, **keys.free_units()}
-        tuning = Tuning(solution.fit, result, settings, units, loaded.tuning_notes)
+        settings, units = keys.tuned(solution)
+        own = loaded.settings(solution.fit) if loaded.settings else {}
+        tuning = Tuning(
+            solution.fit,
+            result,
+            {**own, **settings},
+            {**loaded.units, **units},
+            loaded.tuning_notes,
+        )
         if folder:
             folder.write(tuning)
     return tuning
@@ -139,8 +144,9 @@ def _result(case: Case, loaded: Loaded, keys: SharedKeys, solution: Solution) ->
         found = solution.estimate
         diagnosis = diagnose(found, cures=False) if isinstance(found, Estimate) else None
         result = Result(solution.series.table(), diagnosis=diagnosis)
-    warnings = [*case.origin.notes, *loaded.warnings, *result.warnings]
-    warnings += [f"Tuning did not converge: {f.message}" for f in solution.fits if not f.converged]
+    if case.origin.dated and "time_s" in result.table.coords:
+        result.table.attrs.setdefault("epoch", "2000-01-01T00:00:00")
+    warnings = [*case.origin.notes, *loaded.warnings, *result.warnings, *solution.warnings]
     result = replace(
         result, warnings=list(dict.fromkeys(warnings)), notes=[*loaded.notes, *result.notes]
     )
@@ -178,7 +184,7 @@ def _running(
                 yield case, (kind, method), None, folder  # type: ignore[misc]
                 return
             loaded = kind.load(case, method, command)
-            yield case, loaded, SharedKeys(case, loaded, tuning=command == "tune"), folder
+            yield case, loaded, SharedKeys(case, loaded, command), folder
         except InputError as error:
             raise InputError(*(_placed(problem, case) for problem in error.problems)) from error
         except EstimationError as error:

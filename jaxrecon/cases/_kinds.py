@@ -31,6 +31,8 @@ class Loaded:
         errors: The model's own errors to report beside those of the shared keys: a unit for each
             name in `Estimate.errors`.
         channels: The names of the channels of a sensor, or of such an error.
+        smooth_inputs: Keys of `Data.inputs` that change smoothly in time, such as a track. A
+            delayed sensor sees them as they were at its own moment.
         applied: The shared keys that the loader has itself applied, such as "range.bias". An
             error is still reported if the model has it as "range_bias" or "range_slow".
         warnings, notes: From reading the case, for the top of the report.
@@ -46,6 +48,7 @@ class Loaded:
     axis: tuple[str, ArrayLike] | None = None
     errors: Mapping[str, str] = field(default_factory=dict)
     channels: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    smooth_inputs: Collection[str] = ()
     applied: Collection[str] = ()
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()

@@ -4,6 +4,7 @@ from jaxrecon.estimation._adapt import AdaptProcessNoise, AdaptSensorNoise, Hold
 from jaxrecon.estimation._adaptation import Adaptation, Evidence
 from jaxrecon.estimation._driver import filter, smooth
 from jaxrecon.estimation._estimate import Estimate, Innovations
+from jaxrecon.estimation._fitted import fitted_readings
 from jaxrecon.estimation._methods import EKF, Cubature, Method, Unscented
 from jaxrecon.estimation._outliers import Gate, Huber, Outliers, StudentT
 from jaxrecon.estimation._status import Cause, EstimationError, Status
@@ -31,6 +32,7 @@ __all__ = [
     "StudentT",
     "Unscented",
     "filter",
+    "fitted_readings",
     "init",
     "smooth",
     "step",

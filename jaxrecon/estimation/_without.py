@@ -38,4 +38,4 @@ def without_readings(data: Data, drop: Estimate | Mapping[str, Bool[ArrayLike, "
                 f"it is {mask.dtype} of shape {jnp.shape(given)}"
             )
         readings[name] = jnp.where(mask, jnp.nan, readings[name])
-    return eqx.tree_at(lambda old: old.readings, data, readings)
+    return eqx.tree_at(lambda old: old.readings, data, readings)  # a batch too

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, model_validator
 
 from jaxrecon.io._errors import InputError
-from jaxrecon.io._fields import Choice, Origin, Quantity, Section, Unit, choose, fold
+from jaxrecon.io._fields import Choice, Origin, Quantity, Section, Unit, choose
 from jaxrecon.io._outputs import Writer, check_destination, write_files
 from jaxrecon.io._quantities import parse_quantity
 from jaxrecon.io._results import write_csv
@@ -113,8 +113,7 @@ class Case(Section):
 
     def keys_for(self, sensor: str) -> SensorKeys:
         """The shared keys of one of those sensors: its own table's, and those at the top."""
-        tables = {fold(name): table for name, table in self.sensors.items()}
-        table = tables.get(fold(sensor), _SensorTable())
+        table = self.sensors.get(sensor, _SensorTable())
         unit, place = self.sensor_units()[sensor], f"sensors.{sensor}"
         bias = _by_channel(table.bias, unit, f"{place}.bias")
         slow = _by_channel(table.slow_uncertainty, unit, f"{place}.slow_uncertainty")
@@ -131,14 +130,16 @@ class Case(Section):
 
     @model_validator(mode="after")
     def _sensors_are_known(self) -> Self:
-        known, problems = list(self.sensor_units()), []
+        known = list(self.sensor_units())
+        problems: list[str] = []
         if not known and (self.outliers or self.leave_out or self.sensors):
             raise ValueError("outliers, leave_out and [sensors] do not apply to this kind")
-        if len({fold(name) for name in self.sensors}) < len(self.sensors):
-            raise ValueError("sensors: a sensor is given twice")
-        for name in self.sensors:
+        for name in list(self.sensors):
             try:
-                self.keys_for(choose(name, known))
+                if (ours := choose(name, known)) != name and ours in self.sensors:
+                    raise ValueError(f"{ours} is given twice")
+                self.sensors[ours] = self.sensors.pop(name)
+                self.keys_for(ours)
             except InputError as error:
                 problems += error.problems
             except ValueError as error:

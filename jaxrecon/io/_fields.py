@@ -36,12 +36,14 @@ class Origin:
         path, text: The case file, and its contents.
         inputs: Every file that was read. No output may replace one.
         notes: What the readers remarked on, in order, as the keys of a dict.
+        dated: Whether a table's times were dates, which count seconds from the start of 2000.
     """
 
     path: Path = Path("case.toml")
     text: str = ""
     inputs: list[Path] = field(default_factory=list)
     notes: dict[str, None] = field(default_factory=dict)
+    dated: bool = False
 
 
 def fold(name: str) -> str:
@@ -110,6 +112,11 @@ class Unit:
     minimum: float | None = None
     maximum: float | None = None
 
+    @property
+    def size(self) -> float:
+        """Of one such unit, in SI."""
+        return conversion(self.unit, self.unit).scale
+
     def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
         uncertain = source is Quantity or Quantity in get_args(source)
         return core_schema.no_info_plain_validator_function(
@@ -118,7 +125,7 @@ class Unit:
 
     def _quantity(self, given: Any) -> Quantity:
         value, std = parse_quantity(given, self.unit)
-        scale = conversion(self.unit, self.unit).scale
+        scale = self.size
         for words, bound, sign, strict in (
             ("above", self.above, 1, True),
             ("below", self.below, -1, True),
@@ -200,6 +207,10 @@ class TableFile(Section):
     def model_post_init(self, context: Any) -> None:
         self._origin = context or self._origin
 
+    @property
+    def origin(self) -> Origin:
+        return self._origin
+
     def read(
         self,
         columns: Mapping[str, str | Column],
@@ -233,6 +244,7 @@ class TableFile(Section):
                 self._origin.notes.pop(note, None)
             else:
                 self._origin.notes[note] = None
+        self._origin.dated |= table.dated
         self._origin.inputs.extend(table.files)
         self._origin.notes.update(dict.fromkeys(table.notes))
         return table

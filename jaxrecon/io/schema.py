@@ -2,7 +2,7 @@
 
 from jaxrecon.io._case import Case, Checks, Example, SensorKeys
 from jaxrecon.io._case_file import read_case
-from jaxrecon.io._errors import quoted
+from jaxrecon.io._errors import quoted, suggestion
 from jaxrecon.io._fields import (
     Choice,
     File,
@@ -33,4 +33,5 @@ __all__ = [
     "fold",
     "quoted",
     "read_case",
+    "suggestion",
 ]

@@ -106,7 +106,7 @@ class OutputFolder:
             "std": fit.std,
             "settings": tuning.settings,
         }
-        files |= {"tuned.csv": _csv(values), "fit.npz": fit.save}
+        files |= {"tuned.csv": _csv(values), "fit.npz": partial(fit.save, posterior=False)}
         self._write(page, summary, files)
 
     def _write_trials(self, trials: Trials) -> None:

@@ -90,7 +90,7 @@ class Tuning:
         return self.fit.to_pandas().assign(unit=units)
 
     def __repr__(self) -> str:
-        return f"{self.fit}\n{self.verdict}"
+        return f"{self.fit.summary(diagnose=False)}\n{self.verdict}"
 
 
 @dataclass(frozen=True)

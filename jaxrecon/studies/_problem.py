@@ -1,6 +1,8 @@
 """A reconstruction stated whole, so that one piece of code can tune it, solve it and score it."""
 
 import dataclasses
+import functools
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
@@ -15,7 +17,9 @@ from jaxrecon.model import Data, Model
 from jaxrecon.model._free import is_free, resolve
 from jaxrecon.model._layout import path_name
 from jaxrecon.studies._fit import Fit
+from jaxrecon.studies._mixing import mixture
 from jaxrecon.studies._parameters import assign
+from jaxrecon.studies._posterior import Posterior
 from jaxrecon.studies._run_trials import run_trials
 from jaxrecon.studies._series import Series, Units
 from jaxrecon.studies._simulate import Simulation, simulate
@@ -25,6 +29,8 @@ from jaxrecon.studies._tune import tune
 
 _WILD_SIGMAS = 5.0
 _MOST_ROUNDS = 8
+# Less than a fit's own defaults: a flight's values are few, and its runs are long.
+_EVALUATIONS, _DRAWS = 120, 12
 _TRAINING_RUN = 2**32 - 1  # a number that no study reaches
 
 
@@ -36,12 +42,14 @@ class Solution(NamedTuple):
         series: Its outputs.
         estimate: The estimator's own result.
         fits: Empty if nothing was `Free`; a second for the marks that the `tuner` left.
+        warnings: Doubts about the tuning, and so about the bands.
     """
 
     problem: "Problem"
     series: Series
     estimate: Estimate
     fits: tuple[Fit, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @property
     def fit(self) -> Fit | None:
@@ -49,7 +57,9 @@ class Solution(NamedTuple):
         return self.fits[0] if self.fits else None
 
     def __repr__(self) -> str:
-        return "\n".join(map(repr, [*self.fits, self.series]))
+        return "\n".join(map(repr, [*self.fits, self.series])) + "".join(
+            f"\n{w}" for w in self.warnings
+        )
 
 
 class Problem(eqx.Module):
@@ -111,11 +121,24 @@ class Problem(eqx.Module):
             progress: Whether the tuning shows its progress.
             throw: Whether a numerical failure raises `EstimationError`, as for `smooth`.
         """
-        fits = self.tune(progress=progress)
+        fits = list(self.tune(progress=progress))
         best = {name: value for fit in fits for name, value in fit.values.items()}
         tuned = self.using(best)
         estimate = tuned._estimate(throw)
-        return Solution(tuned, self.outputs(estimate), estimate, fits)
+        doubts = [f"Tuning did not converge: {fit.message}" for fit in fits if not fit.converged]
+        if fits and isinstance(estimate, Estimate):
+            try:
+                fits = [
+                    fit.with_posterior(max_evaluations=_EVALUATIONS, draws=_DRAWS) for fit in fits
+                ]
+            except ValueError as error:
+                doubts.append(f"The bands take the tuned values as exact. {error}")
+            else:
+                estimate, rough = self._mixed(estimate, [fit.posterior for fit in fits], best)
+                doubts += [
+                    "The tuned values are poorly determined, so the bands are rough."
+                ] * rough
+        return Solution(tuned, self.outputs(estimate), estimate, tuple(fits), tuple(doubts))
 
     def monte_carlo(
         self, units: Mapping[str, str] | None = None, *, runs: int, seed: int = 0, **options: Any
@@ -142,6 +165,19 @@ class Problem(eqx.Module):
             return self.truth(key)
         drawn = simulate(self.model, self.data, key)
         return dataclasses.replace(self, data=drawn.data), drawn
+
+    def _mixed(
+        self, estimate: Estimate, posteriors: list[Posterior], best: dict[str, Any]
+    ) -> tuple[Estimate, bool]:
+        """The mixture over the tuned values' draws, and whether those are too few or failed."""
+
+        def run(values: dict[str, Any]) -> Estimate:
+            return self.using(best | values)._estimate(throw=False)
+
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            mixed = mixture(estimate, run, functools.reduce(_paired, posteriors))
+        return mixed, any("tuned values" in str(each.message) for each in caught)
 
     def _is_free(self) -> bool:
         return any(map(is_free, jax.tree.leaves((self.model, self.options), is_leaf=is_free)))
@@ -191,8 +227,34 @@ class _Trial(eqx.Module):
         drawn, truth = self.problem._draw(key)
         estimate = drawn.using(self.values)._estimate(throw=False)
         if isinstance(truth, Simulation):
-            truth = drawn.outputs(dataclasses.replace(estimate, mean=truth.truth)).mean
+            truth = drawn.outputs(_at_truth(estimate, truth.truth)).mean
         return drawn.outputs(estimate).against(truth, self.units)
+
+
+def _paired(first: Posterior, second: Posterior) -> Posterior:
+    """Draws of two independent posteriors, which keep the weights of each.
+
+    Each set is laid along the unit interval by weight, and the draws that overlap are paired.
+    """
+    ends = [np.cumsum(each.weights) / np.sum(each.weights) for each in (first, second)]
+    edges = np.unique(np.concatenate([[0.0], *ends]).round(12))
+    values = {
+        name: np.asarray(drawn)[np.searchsorted(end, (edges[1:] + edges[:-1]) / 2)]
+        for each, end in zip((first, second), ends, strict=True)
+        for name, drawn in each.values.items()
+    }
+    worth = min(float(np.asarray(each.effective_size)) for each in (first, second))
+    return dataclasses.replace(first, values=values, weights=np.diff(edges), effective_size=worth)
+
+
+def _at_truth(estimate: Estimate, truth: PyTree) -> Estimate:
+    """A simulation keeps only the user's state, so an output that reads more is not scored."""
+    exact = dataclasses.replace(estimate, mean=truth, _joint=None)
+    if (joint := estimate._joint) is None:
+        return exact
+    own = exact._whole.mean
+    mean = jnp.full_like(joint.mean, jnp.nan).at[:, : own.shape[1]].set(own)
+    return dataclasses.replace(exact, _joint=dataclasses.replace(joint, mean=mean))
 
 
 def _settled(tree: PyTree, values: Mapping[str, Any]) -> PyTree:

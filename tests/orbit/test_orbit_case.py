@@ -11,6 +11,7 @@ from jaxrecon.io import InputError
 from jaxrecon.io.ccsds import Ephemeris, read_oem, write_oem
 from jaxrecon.io.sp3 import read_sp3
 from jaxrecon.physics import earth, timescales
+from tests.stored import assert_as_stored
 
 STATE = ["x_m", "y_m", "z_m", "vx_m_s", "vy_m_s", "vz_m_s"]
 ACCELERATION = ["ax_m_s2", "ay_m_s2", "az_m_s2"]
@@ -73,6 +74,33 @@ def test_tuning_the_example_recovers_its_noise_its_orbit_and_its_acceleration(ca
     (written,) = read_oem(out / "orbit.oem")
     assert (written.frame, written.dates[120][:19]) == ("ITRF", "2016-12-31T23:59:60")
     np.testing.assert_allclose(written.states, table[STATE], atol=1e-3, rtol=0)
+
+
+def test_the_example_gives_its_stored_orbit(original):
+    assert_as_stored(reconstruct(original), "orbit-tuned")
+
+
+def test_a_late_clock_a_stations_bias_and_a_bad_span_are_all_taken_out(case):
+    def spoil(rows):
+        time = rows["time [s]"]
+        rows["range [m]"] -= 0.02 * rows["range_rate [m/s]"]  # as it was 20 ms before
+        rows["range [m]"] += (rows["station"] == "S05") * 30.0 + time.between(2000, 2100) * 900.0
+
+    edit_table(case.parent / "tracking.csv", spoil)
+    keys = """[sensors.Range]
+    bias = "0 +/- 20 m"
+    slow_uncertainty = "0.5 m"
+    correlation_time = "10 min"
+    delay = "0 +/- 50 ms"
+    leave_out = ["2000 s", "2100 s"]
+    """
+    result = reconstruct(edit(case, append=keys), method="u-bar")
+    errors = result.tables["sensor_errors"].set_index("error")
+    for name, true, most in (("bias S05", 30, 3), ("bias S06", 0, 3), ("delay", 0.02, 1e-3)):
+        estimate, std = errors.loc[f"range {name}", ["estimate", "std"]]
+        assert abs(estimate - true) < 3 * std < 3 * most, name
+    assert result.tables["slow_errors"]["error"].nunique() == 13
+    assert result.summary["range_residual_rms_m"] < 3.1
 
 
 def test_sentinel_3a_comes_within_a_metre_and_a_centimetre_a_second(real_data):

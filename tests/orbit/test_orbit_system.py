@@ -1,21 +1,17 @@
 from dataclasses import replace
-from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from jaxrecon.estimation import Gate, Huber, StudentT
-from jaxrecon.model import At, Data
+from jaxrecon.model import At, Free
 from jaxrecon.physics.earth import geodetic_to_fixed, third_body_state
 from jaxrecon.physics.gravity import egm2008
 from jaxrecon.studies import run_trials
 from jaxrecon.systems import orbit
-from jaxrecon.systems.orbit._determine import free_marks, without_wild_readings
+from jaxrecon.systems.orbit import jazwinski_gravity
 from jaxrecon.systems.orbit._dynamics import Walks, symmetry_matrix
-from jaxrecon.systems.orbit._reference import jazwinski_gravity
-from jaxrecon.systems.orbit._trials import OrbitTrial
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -79,6 +75,11 @@ def test_the_velocity_walks_by_its_own_size_along_the_track():
     np.testing.assert_allclose((factor @ factor.T)[:6, :6], expected, atol=1e-12)
 
 
+def free_marks(model):
+    leaves = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Free))
+    return [leaf for leaf in leaves if isinstance(leaf, Free)]
+
+
 def test_tuning_starts_from_walks_that_keep_the_orbit_across_a_long_gap():
     gap = 30_000.0
     ends = orbit.Tracking(np.array([0.0, 30.0, gap]), np.zeros(3, int), {"range": np.ones(3)})
@@ -88,14 +89,6 @@ def test_tuning_starts_from_walks_that_keep_the_orbit_across_a_long_gap():
     assert "along_track_walk" in starts
     short, _ = orbit.orbit_model(small_problem())
     assert "along_track_walk" not in [mark.name for mark in free_marks(short)]
-
-
-@pytest.mark.parametrize("outliers", [Gate(), Huber(), StudentT()])
-def test_sigmas_are_tuned_without_the_wild_readings_alone(outliers):
-    sigmas = np.array([0.0, -3.0, 6.0, -60.0])
-    scored = {"range": SimpleNamespace(weight=outliers.weight(sigmas))}
-    kept = without_wild_readings(Data(np.arange(4.0), {"range": sigmas}), scored, outliers)
-    np.testing.assert_array_equal(kept.readings["range"], [0, -3, NAN, NAN])
 
 
 def test_an_orbit_is_never_flown_in_float32_or_from_nothing():
@@ -226,12 +219,14 @@ def test_u_bar_finds_the_stations_biases_and_the_pull_of_a_moon_left_out_of_its_
 
 def test_the_adaptive_consider_mode_holds_the_acceleration_at_zero_with_honest_sigmas():
     problem, truth = orbit.jazwinski_problem(stations=1)
-    model, options = orbit.orbit_model(problem, "consider")
-    trial = OrbitTrial(problem, truth, model, **options)
+    posed = orbit.determination_problem(problem, "consider", truth=truth)
 
     def run(key):
-        estimate = trial.estimate(key)
-        return replace(trial.score(estimate), record={"u": estimate.mean["acceleration"]})
+        drawn, true = posed.truth(key)
+        found = drawn.solve()
+        return replace(
+            found.series.against(true), record={"u": found.estimate.mean["acceleration"]}
+        )
 
     study = run_trials(run, runs=20, progress=False)
     assert not np.any(study.records["u"])

@@ -1,19 +1,9 @@
 """The `orbit` kind of case: an Earth satellite's orbit from ground tracking."""
 
-from jaxrecon.cases._kind import Kind
+from jaxrecon.cases import Kind
 from jaxrecon.cases.orbit._example import example
-from jaxrecon.cases.orbit._run import montecarlo, reconstruct, tune
+from jaxrecon.cases.orbit._load import load
 from jaxrecon.cases.orbit._schema import OrbitCase
-from jaxrecon.systems.orbit._model import METHODS
 
-__all__ = ["KIND"]
-
-KIND = Kind(
-    schema=OrbitCase,
-    methods=METHODS,
-    reconstruct=reconstruct,
-    tune=tune,
-    montecarlo=montecarlo,
-    examples={"orbit": example},
-    table="orbit",
-)
+METHODS = ("tuned", "q-hat", "u-bar", "consider", "constant-q")
+KIND = Kind(OrbitCase, load, METHODS, {"orbit": example}, table="orbit")

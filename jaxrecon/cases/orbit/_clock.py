@@ -41,11 +41,13 @@ class CaseClock:
             )
         return timescales.seconds_since(self.epoch, instants)
 
-    def seconds(self, times: ArrayLike, dated: bool, source: str) -> NDArray[np.float64]:
-        """Times as a table or the case holds them."""
+    def seconds(
+        self, times: ArrayLike, dated: bool, source: str, scale: str = ""
+    ) -> NDArray[np.float64]:
+        """Times as a table or the case holds them. `scale` is one that a file declares."""
         if not dated:
             return np.asarray(times, float)
-        return self.since_epoch(calendar_instants(times, self.scale, source), source)
+        return self.since_epoch(calendar_instants(times, scale or self.scale, source), source)
 
 
 def instants(dates: ArrayLike, scale: str, source: str) -> NDArray[np.datetime64]:

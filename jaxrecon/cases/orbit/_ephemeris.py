@@ -10,13 +10,12 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
 
 from jaxrecon.cases.orbit._clock import CaseClock, instants
-from jaxrecon.cases.orbit._schema import Reference
+from jaxrecon.cases.orbit._schema import COLUMNS, Reference
 from jaxrecon.io import Column, InputError, file_format
 from jaxrecon.io.ccsds import Ephemeris, read_oem
 from jaxrecon.io.sp3 import read_sp3
 from jaxrecon.physics.earth import FrameOfDate, OrbitFrame, frame_transform
 from jaxrecon.physics.planets import EARTH
-from jaxrecon.systems.orbit._solution import COMPONENTS
 
 OEM_FRAMES = {"earth-fixed": "ITRF", "inertial": "GCRF", "eme2000": "EME2000"}
 
@@ -68,13 +67,13 @@ def reference_states(
     """States in `frame`, which a table must be in already; NaN where the file has none."""
     file = reference.file
     if file_format(file.path) != "table":
-        warn = file._origin.notes.setdefault
+        warn = file.origin.notes.setdefault
         states, _ = ephemeris_states(file.path, reference.satellite, clock, time, warn)
         return np.matvec(frame_transform(frame, time, clock.epoch), states)
-    columns = {key: Column(unit, gaps=False) for key, unit in COMPONENTS.items()}
+    columns = {key: Column(unit, gaps=False) for key, unit in list(COLUMNS.items())[:6]}
     table = reference.file.read(columns, time="time")
-    known = clock.seconds(table.time, table.dated, table.name)
-    return _interpolate(known, np.column_stack([table[key] for key in COMPONENTS]), time)
+    known = clock.seconds(table.time, table.dated, table.name, table.time_scale)
+    return _interpolate(known, np.column_stack([table[key] for key in columns]), time)
 
 
 def _frame(

@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 
-from jaxrecon.cases._kind import Example
+from jaxrecon.cases.orbit._schema import COLUMNS
+from jaxrecon.io.schema import Example
 from jaxrecon.physics.earth import frame_transform
 from jaxrecon.physics.gravity import GravityField, egm2008
-from jaxrecon.systems.orbit import draw_problem, jazwinski_problem
-from jaxrecon.systems.orbit._reference import jazwinski_gravity
-from jaxrecon.systems.orbit._solution import orbit_table
+from jaxrecon.studies import Series
+from jaxrecon.systems.orbit import draw_problem, jazwinski_gravity, jazwinski_problem
 
 _CASE = """\
 kind = "orbit"
@@ -53,6 +53,7 @@ def example(seed: int) -> Example:
     guess = frame_transform("earth-fixed", 0.0) @ drawn.initial
     names = np.array([f"S{number + 1:02}" for number in range(len(problem.stations))])
     places = {f"{axis} [m]": values for axis, values in zip("xyz", problem.stations.T, strict=True)}
+    true = dict(zip(COLUMNS, np.hstack([states, unmodelled]).T, strict=True))
     return Example(
         case=_CASE.format(*guess),
         tables={
@@ -64,5 +65,5 @@ def example(seed: int) -> Example:
             },
             "stations.csv": {"station": names} | places,
         },
-        truth=orbit_table(time, np.hstack([states, unmodelled])),
+        truth=Series(time, true, {}, COLUMNS).table(),
     )

@@ -10,30 +10,25 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxrecon.cases._kind import Chart, Result
 from jaxrecon.cases.orbit._ephemeris import OEM_FRAMES, reference_states
-from jaxrecon.cases.orbit._schema import OrbitCase
+from jaxrecon.cases.orbit._schema import COLUMNS, UNITS, OrbitCase
 from jaxrecon.cases.orbit._setup import Setup
-from jaxrecon.cases.orbit._tracking import UNITS
-from jaxrecon.io._units import column_name, from_si
 from jaxrecon.io.ccsds import Ephemeris, write_oem
+from jaxrecon.io.schema import Unit
 from jaxrecon.physics import timescales
-from jaxrecon.report import plot_innovations
+from jaxrecon.report import Chart, Result, plot_innovations
 from jaxrecon.report.orbit import plot_acceleration, plot_orbit_error, plot_passes, plot_residuals
-from jaxrecon.studies import diagnose
+from jaxrecon.studies import Series, Solution, diagnose
 from jaxrecon.systems.orbit import OrbitSolution
-from jaxrecon.systems.orbit._solution import orbit_table
 
 _DOUBTFUL_WEIGHT = 0.25
-FIT_UNITS = {
-    "along_track_walk": "m/s^1.5",
-    "velocity_walk": "m/s^1.5",
-    "acceleration_walk": "m/s^2.5",
-    "acceleration_rate_walk": "m/s^3.5",
-} | {f"{name}_noise": unit.replace("deg", "rad") for name, unit in UNITS.items()}
 
 
-def make_result(case: OrbitCase, setup: Setup, solution: OrbitSolution) -> Result:
+def make_result(case: OrbitCase, setup: Setup, method: Any, found: Solution) -> Result:
+    posed = found.problem
+    solution = OrbitSolution(
+        setup.problem, posed.data, method, found.estimate, found.fit, posed.model
+    )
     table, (states, cov) = solution.to_xarray(setup.frame), solution.states(setup.frame)
     residuals = _residuals(setup, solution)
     used = residuals[~residuals["rejected"]]
@@ -46,13 +41,13 @@ def make_result(case: OrbitCase, setup: Setup, solution: OrbitSolution) -> Resul
         "median_acceleration_m_s2": _median_size(table, "a{}_m_s2"),
     }
     for name, group in used.groupby("observable", sort=False):
-        summary[column_name(f"{name}_residual_rms", UNITS[name])] = _rms(group["residual"])
+        summary[f"{name}_residual_rms_{UNITS[name].replace('/', '_')}"] = _rms(group["residual"])
 
-    notes, warnings, files = [_frame_note(setup), *setup.notes], list(setup.warnings), {}
+    notes, warnings, files = [_frame_note(setup)], [], {}
     if solution.fit is not None:
-        summary["tuned"] = {name: float(value) for name, value in solution.fit.values.items()}
-        if not solution.fit.converged:
-            warnings.append(f"Tuning did not converge: {solution.fit.message}")
+        summary["tuned"] = {
+            name: np.asarray(value).tolist() for name, value in solution.fit.values.items()
+        }
     if doubted := (used["weight"] < _DOUBTFUL_WEIGHT).sum():
         notes.append(
             f"{doubted} readings were given under {_DOUBTFUL_WEIGHT:g} of their weight, and still "
@@ -70,12 +65,15 @@ def make_result(case: OrbitCase, setup: Setup, solution: OrbitSolution) -> Resul
     else:
         summary["epoch"] = f"{timescales.from_tai(setup.clock.epoch, setup.clock.scale)}"
         summary["time_scale"] = setup.clock.scale
+        table.attrs |= {key: summary[key] for key in ("epoch", "time_scale")}
         files["orbit.oem"] = _oem_writer(case, setup, solution, states, cov)
 
     truth = None
     if case.reference is not None:
         reference = reference_states(case.reference, setup.frame, setup.clock, solution.time)
-        truth = orbit_table(solution.time, reference)
+        truth = Series(
+            solution.time, dict(zip(COLUMNS, reference.T, strict=False)), {}, COLUMNS
+        ).table()
         scored = (solution.time >= solution.time[0] + case.reference.after) & ~np.isnan(
             reference[:, 0]
         )
@@ -142,7 +140,7 @@ def _station_fit(setup: Setup, solution: OrbitSolution, residuals: pd.DataFrame)
         row["rms"] = np.sqrt((kept**2).mean())
         if name in biases:
             bias = np.array(biases[name])[:, setup.network.names.index(station)]
-            row["bias"], row["bias_std"] = from_si(bias, UNITS[name])
+            row["bias"], row["bias_std"] = bias / Unit(UNITS[name]).size
         rows.append(row)
     return pd.DataFrame(rows)
 

@@ -4,17 +4,24 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import PlainValidator, model_validator
 
-from jaxrecon.cases._fields import (
+from jaxrecon.io import InputError
+from jaxrecon.io.schema import (
     Case,
     Choice,
     File,
     Quantity,
     Section,
+    SensorKeys,
     TableFile,
     Time,
     Unit,
     choose,
 )
+
+UNITS = {"range": "m", "range_rate": "m/s", "azimuth": "deg", "elevation": "deg"}
+COLUMNS = {
+    p + axis: unit for p, unit in (("", "m"), ("v", "m/s"), ("a", "m/s^2")) for axis in "xyz"
+}
 
 Frame = Annotated[Literal["earth-fixed", "inertial", "eme2000"], Choice]
 Length = Annotated[Quantity, Unit("m")]
@@ -136,3 +143,19 @@ class OrbitCase(Case):
     clock: Clock = Clock()
     reference: Reference | None = None
     output: Output = Output()
+
+    def sensor_units(self) -> dict[str, str]:
+        return UNITS
+
+    def keys_for(self, sensor: str) -> SensorKeys:
+        """With `tracking.outliers` and `tracking.range_bias`, which say the same."""
+        keys, own = super().keys_for(sensor), self.tracking
+        if keys.bias and f"{sensor}_bias" in own.model_fields_set:
+            raise ValueError(f"give {sensor}.bias here or as tracking.{sensor}_bias, not both")
+        if self.outliers and "outliers" in own.model_fields_set:
+            raise InputError("outliers: is given under [tracking] too; keep one")
+        bias = getattr(own, f"{sensor}_bias")
+        return keys._replace(
+            outliers=keys.outliers or (None if own.outliers == "none" else own.outliers),
+            bias=keys.bias or ((bias,) if any(bias) else None),
+        )

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxrecon.cases._kind import Checks
+from jaxrecon.cases.orbit._checks import check_first_readings, check_inputs, check_rates
 from jaxrecon.cases.orbit._clock import CaseClock
 from jaxrecon.cases.orbit._ephemeris import ephemeris_states, reference_states
 from jaxrecon.cases.orbit._schema import Dynamics, OrbitCase
-from jaxrecon.cases.orbit._sense import check_first_readings, check_inputs, check_rates
 from jaxrecon.cases.orbit._tracking import Network, read_network, read_tracking
 from jaxrecon.io import Column, InputError, file_format
+from jaxrecon.io.schema import Checks
 from jaxrecon.physics import earth, timescales
 from jaxrecon.physics.gravity import MAX_DEGREE, GravityField, Mascon, egm2008
 from jaxrecon.systems.orbit import OrbitProblem, Tracking
@@ -33,12 +33,20 @@ def set_up(case: OrbitCase) -> Setup:
     network = read_network(case)
     file = read_tracking(case, network)
     tracking, clock, warnings = file.tracking, file.clock, list(file.warnings)
-    tracking = tracking.select(np.flatnonzero(np.isfinite([*tracking.readings.values()]).any(0)))
+    readings = {
+        name: np.where(case.keys_for(name).left_out(tracking.time), np.nan, values)
+        for name, values in tracking.readings.items()
+    }
+    if not (given := np.isfinite([*readings.values()]).any(axis=0)).any():
+        raise InputError("leave_out: leaves no tracking")
+    tracking = tracking._replace(readings=readings).select(given)
     if case.tracking.round_trip:
         tracking = _halved(tracking)
     start = float(tracking.time.min())
-    if (given := case.initial.time) is not None:
-        start = float(clock.seconds(given.seconds, given.dated, f"{case.path.name}: initial.time"))
+    if (moment := case.initial.time) is not None:
+        start = float(
+            clock.seconds(moment.seconds, moment.dated, f"{case.path.name}: initial.time")
+        )
     early = tracking.time < start
     noise = {name: getattr(case.tracking, f"{name}_noise") for name in tracking.readings}
 
@@ -110,7 +118,7 @@ def _initial_state(
     frame = given.frame or "inertial"
     if given.file is not None:
         (state,), in_file = ephemeris_states(
-            given.file, given.satellite, clock, np.array([start]), case._origin.notes.setdefault
+            given.file, given.satellite, clock, np.array([start]), case.origin.notes.setdefault
         )
         frame = given.frame or in_file
         if np.isnan(state).any():

@@ -6,16 +6,14 @@ import numpy as np
 import pandas as pd
 
 from jaxrecon.cases.orbit._clock import CaseClock, calendar_instants, instants
-from jaxrecon.cases.orbit._schema import OrbitCase
+from jaxrecon.cases.orbit._schema import UNITS, OrbitCase
 from jaxrecon.io import TEXT, Column, InputError, Table, file_format
-from jaxrecon.io._errors import quoted, suggestion
 from jaxrecon.io.ccsds import read_tdm
+from jaxrecon.io.schema import quoted, suggestion
 from jaxrecon.physics import timescales
 from jaxrecon.physics.earth import geodetic_to_fixed
 from jaxrecon.physics.tracking import LightTime
 from jaxrecon.systems.orbit import Bias, Tracking
-
-UNITS = {"range": "m", "range_rate": "m/s", "azimuth": "deg", "elevation": "deg"}
 
 _CARTESIAN = {"x": "m", "y": "m", "z": "m"}
 _GEODETIC = {"latitude": "deg", "longitude": "deg", "altitude": "m"}
@@ -62,7 +60,7 @@ def read_network(case: OrbitCase) -> Network:
     position = _positions(table)
     mask = case.tracking.elevation_mask
     columns = {"elevation_mask": np.nan if mask is None else mask}
-    columns |= {f"{name}_bias": getattr(case.tracking, f"{name}_bias").value for name in UNITS}
+    columns |= {f"{name}_bias": np.inf for name in UNITS}  # stands for the case's own value
     frame = pd.DataFrame(
         {key: table.get(key, np.nan) for key in columns}
         | dict(zip(_CARTESIAN, position.T, strict=True))
@@ -74,14 +72,20 @@ def read_network(case: OrbitCase) -> Network:
         raise InputError(
             f"{table.where(row)}: station {quoted(table['station'][row])} is given twice"
         )
+    biases = {}
+    for name in UNITS:
+        mean, std = np.transpose(case.keys_for(name).bias or [(0.0, 0.0)])
+        if len(mean) not in (1, len(frame)):
+            raise InputError(
+                f"sensors.{name}.bias: has {len(mean)} values for {len(frame)} stations"
+            )
+        own = frame[f"{name}_bias"].to_numpy()
+        biases[name] = Bias(np.where(np.isinf(own), mean, own), std)
     return Network(
         names=[str(table["station"][row]) for row in frame.index],
         position=position[frame.index],
         elevation_mask=frame["elevation_mask"].to_numpy(),
-        biases={
-            name: Bias(frame[f"{name}_bias"].to_numpy(), getattr(case.tracking, f"{name}_bias").std)
-            for name in UNITS
-        },
+        biases=biases,
     )
 
 
@@ -122,11 +126,12 @@ def _from_table(case: OrbitCase, network: Network) -> TrackingFile:
     readings = {name: values for name, values in readings.items() if np.isfinite(values).any()}
     if not readings:
         raise InputError(f"{table.name}: has no readings of {', '.join(UNITS)}")
-    scale = case.clock.scale or "UTC"
-    first = calendar_instants(table.time[0], scale, table.name).flat[0] if table.dated else None
+    scale, first = case.clock.scale or table.time_scale or "UTC", None
+    if table.dated:
+        first = calendar_instants(table.time[0], table.time_scale or scale, table.name).flat[0]
     clock = CaseClock.of(case, scale, first)
     tracking = Tracking(
-        clock.seconds(table.time, table.dated, table.name),
+        clock.seconds(table.time, table.dated, table.name, table.time_scale),
         network.index(table["station"], table.name),
         readings,
     )

@@ -1,25 +1,24 @@
-"""Determine an orbit: tune what the method leaves free, then filter or smooth."""
+"""An orbit determination as a `Problem`, and its solution."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
-from jaxrecon.estimation import Estimate, Innovations, filter, smooth
-from jaxrecon.model import Data, Free, Model
-from jaxrecon.model._free import resolve
-from jaxrecon.studies import Fit, tune
+from jaxrecon.components import Process
+from jaxrecon.estimation import Estimate, filter, smooth
+from jaxrecon.model import Data, Model
+from jaxrecon.studies import Fit, Problem, Series, tune
 from jaxrecon.systems.orbit._data import orbit_data
 from jaxrecon.systems.orbit._model import Method, orbit_model
 from jaxrecon.systems.orbit._problem import OrbitProblem
 from jaxrecon.systems.orbit._solution import OrbitSolution
+from jaxrecon.systems.orbit._trials import States, TrackingErrors
 
-_PASSES = 3
-_WILD_SIGMAS = 5.0
-_START_SPREAD = float(np.log(30.0))
+_SMOOTH = eqx.Partial(smooth, passes=3)
+_TOLERANCE = 1e-3  # of the log-likelihood
 
 
 def determine_orbit(
@@ -32,86 +31,73 @@ def determine_orbit(
 ) -> OrbitSolution:
     """Estimate the orbit and the acceleration that the force model leaves out.
 
-    The default method sizes its process noise by maximum likelihood, then smooths. The others
-    are the paper's filters; `orbit_model` lists them.
+    The default method sizes its process noise by maximum likelihood, then smooths, with bands that
+    carry the doubt about those sizes. The others are the paper's filters; `orbit_model` lists them.
 
     Args:
         tune_noise: whether to fit the readings' sigmas too, starting from the problem's.
         outliers: a part such as `StudentT()`, as for `filter`.
     """
-    data = orbit_data(problem)
+    posed = determination_problem(problem, method, tune_noise=tune_noise, outliers=outliers)
+    found = posed.solve(progress=progress)
+    return OrbitSolution(
+        problem, posed.data, method, found.estimate, found.fit, found.problem.model
+    )
+
+
+def determination_problem(
+    problem: OrbitProblem,
+    method: Method = "tuned",
+    *,
+    tune_noise: bool = False,
+    outliers: Any = None,
+    slow_errors: Mapping[str, Process] | None = None,
+    truth: States | None = None,
+) -> Problem:
+    """What `determine_orbit` solves. Its outputs are the inertial `position` and `velocity`.
+
+    Args:
+        slow_errors: by kind of reading, a process with a channel for each station.
+        truth: for a study, the true states at the times of `orbit_data(problem)`. Each run keeps
+            the schedule, and draws the initial error, the stations' errors and the noise.
+    """
     model, options = orbit_model(problem, method, free_noise=tune_noise)
-    options["outliers"] = outliers
-    smoothed, fit = method == "tuned", None
-    if tune_noise:
-        fit = _tune_with_noise(model, data, smoothed, progress, **options)
-    elif free_marks(model):
-        fit = _tune(model, data, progress=progress, **options)
-    model = resolve(fit.model) if fit else model
-    estimate = run_estimator(model, data, smoothed, **options)
-    return OrbitSolution(problem, data, method, estimate, fit)
+    slow = {f"{name}_slow": process for name, process in (slow_errors or {}).items()}
+    smoothed = method == "tuned"
+    posed = Problem(
+        model.replace(processes=(model.processes or {}) | slow),
+        orbit_data(problem),
+        _motion,
+        estimator=_SMOOTH if smoothed else filter,
+        options=options | {"outliers": outliers},
+        tuner=eqx.Partial(_tune, smoothed and tune_noise, standard_errors=tune_noise),
+    )
+    if truth is None:
+        return posed
+    return replace(posed, truth=eqx.Partial(_draw, posed, TrackingErrors(problem, truth, slow)))
 
 
-def tune_orbit(problem: OrbitProblem, **options: Any) -> Fit:
-    """The default method's tuning alone. `options` are those of `tune`."""
-    return _tune(orbit_model(problem)[0], orbit_data(problem), **options)
+def _motion(estimate: Estimate) -> Series:
+    units = {"position": "m", "velocity": "m/s"}
+    return Series(estimate.time, estimate.mean, estimate.std, units, estimate.status.ok)
 
 
-def _tune_with_noise(
-    model: Model, data: Data, smoothed: bool, progress: bool, outliers: Any, **options: Any
-) -> Fit:
-    """Tune the readings' sigmas too, as those of normal noise.
-
-    A robust likelihood would give the scale of its own distribution, which for Student's t is a
-    sixth too small. So it serves only to find the wild readings, and the rest are tuned again.
-    """
-    start = model
-    if outliers is not None:
-        start = _tune(model, data, progress=progress, outliers=outliers, **options).model
-    if smoothed or outliers is not None:
-        first = run_estimator(resolve(start), data, smoothed, outliers=outliers, **options)
-    if outliers is not None:
-        data = without_wild_readings(data, first.innovations, outliers)
-    if smoothed:
+def _tune(about_orbit: bool, model: Model, data: Data, **options: Any) -> Fit:
+    if about_orbit:
         # After a wide prior, a filter's errors of linearisation would pass for sensor noise.
+        first = _SMOOTH(model, data, adapt=options["adapt"])
         options |= {"estimator": smooth, "guess": first.mean}
-    return _tune(model, data, progress=progress, standard_errors=True, **options)
+    return tune(model, data, tolerance=_TOLERANCE, **options)
 
 
-def without_wild_readings(data: Data, innovations: dict[str, Innovations], outliers: Any) -> Data:
-    limit = outliers.weight(jnp.asarray(_WILD_SIGMAS))
-    readings = {
-        name: jnp.where(innovations[name].weight <= limit, jnp.nan, values)
-        for name, values in data.readings.items()
-    }
-    return Data(data.time, readings, data.inputs)
-
-
-def _tune(model: Model, data: Data, **options: Any) -> Fit:
-    """Maximum likelihood, with each level believed to lie within a factor of 30 of its start.
-
-    Good tracking overrules that at once. A short pass cannot tell a random walk from none, and
-    the likelihood alone would then set it to zero and claim to know the orbit too well.
-    """
-    starts = {mark.name: mark.value for mark in free_marks(model) if mark.name}
-    options = {"tolerance": 1e-3, "standard_errors": False} | options
-    return tune(model, data, log_prior=_NearStart(starts), **options)
-
-
-def free_marks(model: Model) -> list[Free]:
-    leaves = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Free))
-    return [leaf for leaf in leaves if isinstance(leaf, Free)]
-
-
-class _NearStart(eqx.Module):
-    starts: dict[str, Array]
-
-    def __call__(self, values: dict[str, Array]) -> Array:
-        ratios = jnp.array([values[name] / start for name, start in self.starts.items()])
-        return -0.5 * jnp.sum((jnp.log(ratios) / _START_SPREAD) ** 2)
-
-
-def run_estimator(model: Model, data: Data, smoothed: bool, **options: Any) -> Estimate:
-    if smoothed:
-        return smooth(model, data, passes=_PASSES, **options)
-    return filter(model, data, **options)
+def _draw(
+    problem: Problem, errors: TrackingErrors, key: PRNGKeyArray
+) -> tuple[Problem, dict[str, Array]]:
+    initial, data = errors.draw(key)
+    model = eqx.tree_at(
+        lambda model: (model.prior.mean["position"], model.prior.mean["velocity"]),
+        problem.model,
+        (initial[:3], initial[3:]),
+    )
+    true = {"position": errors.truth[:, :3], "velocity": errors.truth[:, 3:]}
+    return replace(problem, model=model, data=data), true

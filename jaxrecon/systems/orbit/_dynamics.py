@@ -6,7 +6,6 @@ position by plain kinematics, since a step is a small part of an orbit.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrecon.model import At
+from jaxrecon.model import At, linearized
 from jaxrecon.physics.earth import THIRD_BODY_GM
 from jaxrecon.physics.frames import spin_matrix
 from jaxrecon.physics.gravity import GravityField, third_body_acceleration
@@ -26,24 +25,6 @@ State = dict[str, Array]
 Vector = Float[Array, "3"]
 
 _CHAIN = ("position", "velocity", "acceleration", "acceleration_rate")
-
-
-def first_order(function: Callable[..., Any], point: Array, *others: Any) -> Any:
-    """`function(point, *others)`, with its exact first derivative by `point` and no higher one.
-
-    Tuning differentiates the filter's Jacobians. Their change is of the order of the orbit's error
-    over its radius, yet tracing it through the forces would be most of the work.
-    """
-    fixed = jax.lax.stop_gradient(point)
-    return jax.tree.map(
-        lambda slope, value: value + jnp.sum(slope * (point - fixed), axis=-1),
-        *_slope_and_value(function, fixed, *others),
-    )
-
-
-@eqx.filter_jit  # so that it is traced once, however often a model uses it
-def _slope_and_value(function: Callable[..., Any], point: Array, *others: Any) -> Any:
-    return jax.jacfwd(lambda x: (function(x, *others),) * 2, has_aux=True)(point)
 
 
 def symmetry_matrix(symmetry: Symmetry, position: Vector, velocity: Vector) -> Float[Array, "3 3"]:
@@ -74,7 +55,8 @@ class Motion(eqx.Module):
                 u = x["acceleration"] + elapsed * rate
                 if self.symmetry != "identity":
                     u = jnp.sum(symmetry_matrix(self.symmetry, place, velocity) * u, axis=1)
-                return u + first_order(_pull, place, self.gravity, at.inputs, elapsed)
+                # The slope changes by the orbit's error over its radius, which tuning may ignore.
+                return u + linearized(_gravitation, place, self.gravity, at.inputs, elapsed)
 
             first = acceleration(position, 0.0)
             middle = acceleration(position + h / 2 * velocity + h**2 / 8 * first, h / 2)
@@ -88,17 +70,17 @@ class Motion(eqx.Module):
         return x | {"position": position, "velocity": velocity, "acceleration": u}
 
 
-def _pull(position: Vector, gravity: GravityField, inputs: Any, elapsed: Array) -> Vector:
+def _gravitation(position: Vector, gravity: GravityField, inputs: Any, elapsed: Array) -> Vector:
     if gravity.degree or gravity.mascons:
         since = spin_matrix(EARTH, elapsed)
         to_fixed = jnp.sum(since[:, :, None] * inputs.to_fixed[:, None, :], axis=0)
         fixed = gravity.acceleration(jnp.sum(to_fixed * position, axis=1))
-        pull = jnp.sum(to_fixed * fixed[:, None], axis=0)
+        total = jnp.sum(to_fixed * fixed[:, None], axis=0)
     else:
-        pull = gravity.acceleration(position)
+        total = gravity.acceleration(position)
     for body, (place, velocity) in inputs.bodies.items():
-        pull += third_body_acceleration(position, THIRD_BODY_GM[body], place + elapsed * velocity)
-    return pull
+        total += third_body_acceleration(position, THIRD_BODY_GM[body], place + elapsed * velocity)
+    return total
 
 
 class Gamma(eqx.Module):

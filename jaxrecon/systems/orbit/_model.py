@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxrecon.components import Constant
 from jaxrecon.estimation import AdaptProcessNoise, HoldCovariance
-from jaxrecon.model import At, Discrete, Free, Gaussian, Model, Noise, Sensor
+from jaxrecon.model import At, Discrete, Free, Gaussian, Model, Noise, Sensor, Within, linearized
 from jaxrecon.physics.tracking import LightTime, Observation, Site, observe
 from jaxrecon.systems.orbit._data import time_grid
-from jaxrecon.systems.orbit._dynamics import Gamma, Motion, State, Walks, first_order
+from jaxrecon.systems.orbit._dynamics import Gamma, Motion, State, Walks
 from jaxrecon.systems.orbit._problem import OrbitProblem, scales
 
 Method = Literal["tuned", "q-hat", "u-bar", "consider", "constant-q"]
@@ -46,15 +47,15 @@ def orbit_model(
         mean["acceleration_rate"] = np.zeros(3)
         cov["acceleration_rate"] = size.acceleration_rate**2 * np.eye(3)
 
-    sensors = {}
+    sensors, biases = {}, {}
     for name in problem.tracking.readings:
         offset, spread = problem.station_biases(name)
         if spread.any():
-            mean[f"{name}_bias"], cov[f"{name}_bias"] = offset, np.diag(spread**2)
+            biases[f"{name}_bias"] = Constant(spread, mean=offset)
         sigma = np.asarray(problem.noise[name], float)
         sensors[name] = Sensor(
             Reading(name, offset, problem.light_time, problem.refraction),
-            noise=Noise(std=Free(sigma, name=f"{name}_noise") if free_noise else sigma),
+            noise=Noise(std=_free(sigma, f"{name}_noise") if free_noise else sigma),
             angles=name == "azimuth",
         )
 
@@ -74,6 +75,7 @@ def orbit_model(
             Motion(problem.gravity, problem.symmetry, time_grid(problem)[1]), noise=noise
         ),
         sensors=sensors,
+        processes=biases,
         consider=["acceleration"] if method == "consider" else [],
     )
     return model, {"adapt": adapt}
@@ -88,11 +90,16 @@ class Reading(eqx.Module):
     refraction: bool = eqx.field(static=True)
 
     def __call__(self, x: State, at: At) -> Float[Array, " slots"]:
-        state = jnp.concatenate([x["position"], x["velocity"]])
+        # Since a delayed reading's moment the stations have turned, so the satellite is turned too.
+        turn = at.inputs.site.spin[0] * (at.inputs.time - at.t)
+        state = jnp.concatenate([x[n] + jnp.cross(turn, x[n]) for n in ("position", "velocity")])
         effects = {"light_time": self.light_time, "refraction": self.refraction}
-        geometry = first_order(_from_slots, state, at.inputs.site, at.inputs.count_time, effects)
-        bias = jnp.asarray(x.get(f"{self.name}_bias", self.known_bias))
-        return getattr(geometry, self.name) + bias[at.inputs.station]
+        geometry = linearized(_from_slots, state, at.inputs.site, at.inputs.count_time, effects)
+        errors = at.processes or {}
+        error = errors.get(f"{self.name}_bias", self.known_bias) + errors.get(
+            f"{self.name}_slow", 0
+        )
+        return getattr(geometry, self.name) + jnp.asarray(error)[at.inputs.station]
 
 
 def _from_slots(
@@ -102,6 +109,15 @@ def _from_slots(
         return observe(state[:3], state[3:], site, count_time=count_time, **effects)
 
     return jax.vmap(from_site)(sites, count_times)
+
+
+def _free(start: ArrayLike, name: str) -> Free:
+    """A level believed to lie within a factor of 30 of its start.
+
+    Good tracking overrules that at once. A short pass cannot tell a random walk from none, and
+    the likelihood alone would then set it to zero and claim to know the orbit too well.
+    """
+    return Free(np.asarray(start), lower=0.0, name=name, prior=Within(factor=30.0))
 
 
 def _walks(problem: OrbitProblem) -> Walks:
@@ -117,7 +133,7 @@ def _walks(problem: OrbitProblem) -> Walks:
     brief = 0.01 * size.acceleration / np.sqrt(size.frequency)
 
     def free(name: str, value: float) -> Any:
-        return Free(np.asarray(value), lower=0.0, name=f"{name}_walk") if value else np.zeros(())
+        return _free(value, f"{name}_walk") if value else np.zeros(())
 
     return Walks(
         velocity=free("velocity", brief),

@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from jaxrecon.model import Data
-from jaxrecon.model._arrays import refuse_lost_precision
+from jaxrecon.model import Data, as_floats
 from jaxrecon.physics import earth
 from jaxrecon.physics.frames import spin_matrix
 from jaxrecon.physics.gravity import GravityField, third_body_acceleration
@@ -35,8 +34,7 @@ def fly_orbit(
     """Inertial states at rising times, from the one at `time[0]`, by an adaptive integrator."""
     if third_bodies and epoch is None:
         raise ValueError("third_bodies need an epoch, to place the Sun and the Moon")
-    refuse_lost_precision("An orbit")
-    time = np.asarray(time, float)
+    time = np.asarray(as_floats(np.asarray(time, float), "An orbit"))
     if np.shape(initial) != (6,) or not np.isfinite(initial).all():
         raise ValueError(f"initial must be a finite position and velocity, stacked, not {initial}")
     if time.ndim != 1 or not (len(time) and np.isfinite(time).all() and all(np.diff(time) >= 0)):
@@ -96,7 +94,7 @@ def track_orbit(
     refraction: bool = False,
 ) -> Tracking:
     """Exact readings from every station that sees the satellite above its mask."""
-    refuse_lost_precision("An orbit")
+    states = as_floats(np.asarray(states, float), "An orbit")
     everywhere = np.broadcast_to(stations, (len(time), *np.shape(stations)))
     site = sites(everywhere, earth.orientation(time, epoch))
     seen = jax.device_get(_observe_all(states, site, None, light_time, refraction))

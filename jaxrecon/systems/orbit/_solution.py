@@ -10,16 +10,15 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Array, Float
 
-from jaxrecon.estimation import Estimate
-from jaxrecon.io._results import make_table
-from jaxrecon.model import Data
+from jaxrecon.estimation import Estimate, fitted_readings
+from jaxrecon.model import Data, Model
 from jaxrecon.physics.earth import OrbitFrame, frame_transform
-from jaxrecon.studies import Fit
+from jaxrecon.studies import Fit, Series
 from jaxrecon.systems.orbit._dynamics import symmetry_matrix
+from jaxrecon.systems.orbit._model import Method, orbit_model
 from jaxrecon.systems.orbit._problem import Bias, OrbitProblem, Symmetry
-from jaxrecon.systems.orbit._simulation import predicted_readings
 
-COMPONENTS = {"x": "m", "y": "m", "z": "m", "vx": "m/s", "vy": "m/s", "vz": "m/s"}
+_UNITS = {p + axis: unit for p, unit in (("", "m"), ("v", "m/s"), ("a", "m/s^2")) for axis in "xyz"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,9 +27,10 @@ class OrbitSolution:
 
     problem: OrbitProblem
     data: Data
-    method: str
+    method: Method
     estimate: Estimate
     fit: Fit | None = None
+    model: Model | None = None  # as it was solved, if that is not `orbit_model`'s
 
     @property
     def time(self) -> Float[np.ndarray, " steps"]:
@@ -57,23 +57,20 @@ class OrbitSolution:
 
     def biases(self) -> dict[str, Bias]:
         """Each station's estimated biases, given all the tracking."""
-        mean, std = jax.device_get((self.estimate.mean, self.estimate.std))
+        errors = jax.device_get(self.estimate.errors)
         return {
-            name: Bias(mean[f"{name}_bias"][-1], std[f"{name}_bias"][-1])
+            name: Bias(*(history[-1] for history in errors[f"{name}_bias"]))
             for name in self.data.readings
-            if f"{name}_bias" in mean
+            if f"{name}_bias" in errors
         }
 
     def residuals(self) -> pd.DataFrame:
         """Each reading less what the estimate says it should be, and the weight that it got."""
-        predicted = predicted_readings(self.problem, self.data, self.states()[0])
-        station = np.asarray(self.data.inputs.station)
-        parts = []
+        model = self.model or orbit_model(self.problem, self.method)[0]
+        fitted = jax.device_get(fitted_readings(model, self.data, self.estimate))
+        station, parts = np.asarray(self.data.inputs.station), []
         for name, readings in jax.device_get(self.data.readings).items():
-            known = self.problem.station_biases(name)[0]
-            bias = np.asarray(self.estimate.mean.get(f"{name}_bias", known))
-            bias = np.broadcast_to(bias, (len(station), len(self.problem.stations)))
-            residual = readings - predicted[name] - np.take_along_axis(bias, station, axis=1)
+            residual = readings - fitted[name]
             if name == "azimuth":
                 residual = (residual + np.pi) % (2 * np.pi) - np.pi
             given = np.nonzero(~np.isnan(readings))
@@ -92,7 +89,9 @@ class OrbitSolution:
         """Position, velocity and the unmodelled acceleration, with their sigmas and units."""
         means, covs = zip(self.states(frame), self.acceleration(frame), strict=True)
         variances = np.hstack([np.diagonal(cov, axis1=1, axis2=2) for cov in covs])
-        return orbit_table(self.time, np.hstack(means), np.sqrt(np.maximum(variances, 0.0)))
+        columns = np.hstack(means), np.sqrt(np.maximum(variances, 0.0))
+        mean, std = (dict(zip(_UNITS, each.T, strict=True)) for each in columns)
+        return Series(self.time, mean, std, _UNITS).table()
 
     def to_pandas(self, frame: OrbitFrame = "inertial") -> pd.DataFrame:
         """The same table, indexed by time."""
@@ -112,16 +111,6 @@ class OrbitSolution:
             f"{self.time[-1] - self.time[0]:.6g} s, median sigmas {position:.3g} m "
             f"and {velocity:.3g} m/s"
         )
-
-
-def orbit_table(time: np.ndarray, *sources: Float[np.ndarray, "steps columns"]) -> xr.Dataset:
-    """From values, and perhaps their sigmas: position and velocity, and perhaps acceleration."""
-    units = COMPONENTS | dict.fromkeys(("ax", "ay", "az"), "m/s^2")
-    columns = {
-        name: (*(source[:, index] for source in sources), units[name])
-        for index, name in enumerate(list(units)[: sources[0].shape[1]])
-    }
-    return make_table({"time": (time, "s")} | columns)
 
 
 @eqx.filter_jit

@@ -4,11 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy.integrate import solve_ivp
 
-from jaxrecon.cases._kind import Checks
-from jaxrecon.cases.orbit._schema import OrbitCase
-from jaxrecon.cases.orbit._tracking import UNITS, Network
-from jaxrecon.io._errors import quoted
-from jaxrecon.io._units import from_si
+from jaxrecon.cases.orbit._schema import UNITS, OrbitCase
+from jaxrecon.cases.orbit._tracking import Network
+from jaxrecon.io.schema import Checks, Unit, quoted
 from jaxrecon.physics import earth
 from jaxrecon.physics.planets import EARTH
 from jaxrecon.systems.orbit import OrbitProblem, Tracking, track_orbit
@@ -113,10 +111,10 @@ def check_first_readings(check: Checks, problem: OrbitProblem, network: Network)
         "check initial.frame, initial.time and the stations' longitudes",
     )
     for name, values in first.readings.items():
-        bias = problem.biases[name]
-        values = values - np.asarray(bias.mean)[first.station]
+        bias = np.array(problem.station_biases(name))[:, first.station]
+        values = values - bias[0]
         given, expected = np.isfinite(values), predicted[name]
-        slack = allowed.get(name, angle) + 5 * (problem.noise[name] + np.asarray(bias.std))
+        slack = allowed.get(name, angle) + 5 * (problem.noise[name] + bias[1])
         if not given.any() or np.median((_miss(name, values, expected) - slack)[given]) <= 0:
             continue
         plain = np.median(_miss(name, values, expected)[given])
@@ -132,7 +130,7 @@ def check_first_readings(check: Checks, problem: OrbitProblem, network: Network)
             check(
                 plain < 10 * np.median(slack[given]),
                 "initial",
-                f"misses the first values of {name} by {from_si(plain, UNITS[name]):.3g} "
+                f"misses the first values of {name} by {plain / Unit(UNITS[name]).size:.3g} "
                 f"{UNITS[name]}, far more than its sigmas allow; check its signs, frame and time "
                 "and any station biases, or widen the sigmas",
             )
