@@ -87,9 +87,7 @@ class ColumnReader:
         index, _ = self._locate(key)
         values: NDArray[Any]
         if column.unit is None:
-            values = _names(self._cells[index])
-            flags = [fill for fill in self._sheet.fields[index].missing if isinstance(fill, str)]
-            values[np.isin(values, flags)] = ""
+            values = self._text(index)
         elif self._is_clock(index) and measures(column.unit, "s"):
             values = self._clocks(key)
         elif reference_date(self._origin(key), ""):
@@ -129,6 +127,18 @@ class ColumnReader:
         )
         self._note_time_scale(index, seconds)
         return seconds
+
+    def _text(self, index: int) -> NDArray[np.str_]:
+        names = _names(self._cells[index])
+        flags = [fill for fill in self._sheet.fields[index].missing if isinstance(fill, str)]
+        names[np.isin(names, flags)] = ""
+        if self._sheet.code_page_assumed and (odd := [n for n in names if not n.isascii()]):
+            self._note(
+                index,
+                f"{quoted(odd[0])} was read as Windows-1252; if it is garbled, give the file its"
+                ' encoding, as in encoding = "cp1251"',
+            )
+        return names
 
     def _start(self, key: str) -> float | None:
         """The date that a unit such as `days since 2000-01-01` counts from, if it does."""

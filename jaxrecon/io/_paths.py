@@ -14,6 +14,7 @@ MAX_FILE_BYTES = 2**30
 _GZIP = b"\x1f\x8b"
 _OTHER_PACKING = re.compile(rb"\x1f\x9d|BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|PK\x03\x04")
 _STRAY_BYTES = re.compile("[\udc80-\udcff]+")
+_XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["'](?!utf)([\w.-]+)""", re.IGNORECASE)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -100,9 +101,9 @@ def read_text(
 def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
     if _OTHER_PACKING.match(content) or content.startswith(_GZIP):
         raise InputError(f"{path.name}: is packed, and only one layer of gzip is read; unpack it")
-    encoding = encoding or _wide_encoding(content)
+    encoding = encoding or _marked_encoding(content)
     try:
-        text = content.decode(encoding) if encoding else _decode_narrow(content)
+        text = content.decode(encoding) if encoding else decode_narrow(content)
     except LookupError as error:
         raise InputError(f"{path.name}: {quoted(encoding)} is not a text encoding") from error
     except ValueError as error:
@@ -113,7 +114,14 @@ def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _wide_encoding(content: bytes) -> str | None:
+def is_code_page_assumed(content: bytes) -> bool:
+    """Whether some of this text is read as Windows-1252 for want of any sign."""
+    if content.isascii() or _marked_encoding(content):
+        return False
+    return bool(_STRAY_BYTES.search(content.decode("utf-8", "surrogateescape")))
+
+
+def _marked_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding
@@ -121,10 +129,11 @@ def _wide_encoding(content: bytes) -> str | None:
     for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
         if zeros.count(0) > 0.7 * len(zeros):
             return encoding
-    return None
+    declared = _XML_ENCODING.match(head)
+    return declared[1].decode() if declared and not content.isascii() else None
 
 
-def _decode_narrow(content: bytes) -> str:
+def decode_narrow(content: bytes) -> str:
     """UTF-8, with any other byte taken as Windows-1252: an edited file may hold both."""
     try:
         return content.decode("utf-8")

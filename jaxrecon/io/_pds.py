@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxrecon.io._errors import InputError, quoted, suggestion
 from jaxrecon.io._labels import MAX_LABEL_BYTES, Layout, Slot, plain_value, with_constants
-from jaxrecon.io._paths import decode, find_file, read_bytes
+from jaxrecon.io._paths import decode, decode_narrow, find_file, read_bytes
 from jaxrecon.io._pds3 import pds3_tables
 from jaxrecon.io._pds4 import pds4_tables
 from jaxrecon.io._pds_binary import binary_column, binary_rows
@@ -201,7 +201,7 @@ def _by_column(sheet: Sheet, rows: list[list[str]], cause: str = "") -> list[Cel
 
 
 def _delimited(sheet: Sheet, lines: list[bytes], layout: Layout) -> list[Cells]:
-    texts = (line.decode("latin-1") for line in lines)
+    texts = map(decode_narrow, lines)
     try:
         rows = list(csv.reader(texts, delimiter=layout.delimiter or ",", skipinitialspace=True))
     except csv.Error as error:
@@ -234,7 +234,7 @@ def _fixed(sheet: Sheet, lines: list[bytes], layout: Layout) -> list[Cells]:
 
     cuts = [edge for edge in {edge for span in spans for edge in span} if edge and is_cut(edge)]
     if cuts or filled[:, ~covered].any():
-        words = [[(a or b).decode("latin-1") for a, b in _WORD.findall(line)] for line in lines]
+        words = [[decode_narrow(a or b) for a, b in _WORD.findall(line)] for line in lines]
         counts = np.array([len(row) for row in words])
         # Fields that abut, or that the label leaves out, are legal. Half a value never is.
         halves = any(not (covered[edge - 1] and covered[edge]) for edge in cuts)
@@ -245,10 +245,11 @@ def _fixed(sheet: Sheet, lines: list[bytes], layout: Layout) -> list[Cells]:
                 " read from between the table's own separators."
             )
             return [columns[rank] for rank in np.argsort(np.argsort([a for a, _ in spans]))]
-    grid = np.where(grid < 128, grid, ord("?"))
-    return [
-        np.strings.strip(
-            np.ascontiguousarray(grid[:, a:b]).view(f"S{b - a}")[:, 0].astype(TEXT_CELLS), ' \t,;|"'
-        )
-        for a, b in spans
-    ]
+    return [np.strings.strip(_as_text(grid[:, a:b]), ' \t,;|"') for a, b in spans]
+
+
+def _as_text(block: np.ndarray) -> Cells:
+    cells = np.ascontiguousarray(block).view(f"S{block.shape[1]}")[:, 0]
+    if block.max() < 128:
+        return cells.astype(TEXT_CELLS)
+    return np.array([decode_narrow(cell) for cell in cells.tolist()], TEXT_CELLS)

@@ -48,6 +48,7 @@ class Sheet:
     line_word: str = "line"
     files: list[Path] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    code_page_assumed: bool = False
 
     def where(self, row: int) -> str:
         return f"{self.name}, {self.line_word} {self.lines[row]}"

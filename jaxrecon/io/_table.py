@@ -15,7 +15,7 @@ from jaxrecon.io._containers import read_frame
 from jaxrecon.io._delimited import read_delimited
 from jaxrecon.io._errors import InputError
 from jaxrecon.io._netcdf import read_netcdf
-from jaxrecon.io._paths import find_file, read_bytes, read_text
+from jaxrecon.io._paths import decode, find_file, is_code_page_assumed, read_bytes
 from jaxrecon.io._pds import is_label, label_beside, read_pds
 from jaxrecon.io._sheet import Request, Sheet, check_size
 from jaxrecon.io._times import Time
@@ -163,11 +163,19 @@ def _open(
     elif label := (path if is_label(head) else None if header else label_beside(path)):
         raw = read_pds(label, requests, sheet)
     else:
-        text = read_text(path, encoding=encoding)
-        check_size(path.name, rows=text.count("\n"))
-        raw = read_delimited(path.name, text.split("\n"), requests, header)
+        lines, assumed = _text_lines(path, encoding)
+        raw = read_delimited(path.name, lines, requests, header)
+        raw.code_page_assumed = assumed
     raw.files.append(path)
     return raw
+
+
+def _text_lines(path: Path, encoding: str | None) -> tuple[list[str], bool]:
+    content = read_bytes(path)
+    assumed, text = not encoding and is_code_page_assumed(content), decode(content, path, encoding)
+    del content
+    check_size(path.name, rows=text.count("\n"))
+    return text.split("\n"), assumed
 
 
 def _rows_in_use(

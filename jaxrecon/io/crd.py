@@ -80,6 +80,8 @@ def read_crd(path: str | Path, *, skip_unsupported: bool = False) -> TrackingMes
         for index, line in enumerate(points):
             reading, detail = _normal_point(each, station, line)
             detail |= {name: values[index] for name, values in weather.items()}
+            if math.isnan(detail["wavelength"]):
+                warnings.append(each.header.remark("no C0 gives the wavelength of some ranges"))
             detail["troposphere_applied"] = troposphere == 1
             detail["center_of_mass_applied"] = center_of_mass == 1
             readings.append(reading)
@@ -178,7 +180,7 @@ def _date(header: Line, line: Line) -> str:
     return f"{day}T{minutes // 60:02}:{minutes % 60:02}:{whole - 60 * minutes:02}.{nanoseconds:09}"
 
 
-def _normal_point(each: _Pass, station: str, line: Line) -> tuple[Reading, dict[str, object]]:
+def _normal_point(each: _Pass, station: str, line: Line) -> tuple[Reading, dict[str, float]]:
     (flight_time,), (event, _, shots, rms) = _numbers(line, 2, 1), _numbers(line, 4, 4)
     if not flight_time > 0:
         raise line.error("a time of flight must be positive")

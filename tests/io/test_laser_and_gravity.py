@@ -119,6 +119,7 @@ def test_second_86400_is_a_leap_second_only_on_a_day_that_has_one(saved, day, da
         ("1 0 2 0\n", "1 0 2 1\n", "suspect"),
         ("1 0 2 0\n", "0 0 2 0\n", "own delay"),
         ("1002.0", "-1", "lacks some of its pressure"),
+        ("C0 0 1064.000 red", "C0 0 1064.000 blue", "no C0 gives the wavelength"),
         ("13 4", "13 1", "time scale 1"),
         ("H8", "77 1 2\nH8", '"77" is not a CRD record'),
     ],

@@ -286,9 +286,9 @@ def test_a_right_label_with_text_against_a_number_is_trusted(read):
         + field4("Character", "name", "ASCII_String", 5, 5)
     )
     wanted = {"number": "", "type": TEXT, "name": TEXT}
-    rows = " 2P/A b 1\r\n14C/D e 2\r\n 3P/F g 3\r\n"
+    rows = " 2P/A b 1\r\n14C/Dé 2\r\n 3P/F g 3\r\n"
     table = read(table4("Character", fields), rows, wanted=wanted, time=None)
-    assert [column[1] for column in table.columns.values()] == [14, "C", "D e 2"]
+    assert [column[1] for column in table.columns.values()] == [14, "C", "Dé 2"]
     assert not table.notes
 
 

@@ -188,6 +188,13 @@ def test_names_that_look_the_same_are_the_same(read):
     assert list(table["station"]) == ["Tomé", "Tomé"]
 
 
+def test_names_in_an_assumed_code_page_are_a_warning(read):
+    text, columns = "time [s],station\n0,Щёлково\n", {"station": TEXT}
+    assert "read as Windows-1252" in read(text.encode("cp1251"), columns).notes[0]
+    for table in (read(text, columns), read(text.encode("cp1251"), columns, encoding="cp1251")):
+        assert (list(table["station"]), table.notes) == (["Щёлково"], ())
+
+
 LONG = HEADER + "\n" + "".join(f"{t},1,2\n" for t in range(9))
 REFUSALS = {
     "": "is empty",

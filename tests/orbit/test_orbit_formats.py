@@ -221,6 +221,11 @@ def test_xml_reads_as_kvn_does(saved):
     np.testing.assert_array_equal(from_xml.states, from_kvn.states)
 
 
+def test_xml_is_read_in_the_encoding_that_it_declares(saved):
+    text = '<?xml version="1.0" encoding="windows-1251"?>' + OEM_XML.replace("PROBE", "Луч")
+    assert read_oem(saved(text, "cp1251"))[0].name == "Луч"
+
+
 def test_an_oem_keeps_its_useable_span_and_frame_epoch_when_written_back(saved, tmp_path):
     declared = "USEABLE_START_TIME = 2020-060T12:00:20\nREF_FRAME_EPOCH = 2020-001T00:00:00\n"
     (orbit,) = read_oem(saved(OEM.replace("META_STOP", declared + "META_STOP")))
