@@ -14,7 +14,7 @@ from jaxrecon.estimation._status import Cause
 from jaxrecon.kernels import Covariance, matvec
 from jaxrecon.model import At
 from jaxrecon.model._bounded import is_bounded, within_bounds
-from jaxrecon.model._channels import Channels, filled, has_float_inputs
+from jaxrecon.model._channels import Channels, filled
 from jaxrecon.model._motion import Interval, Packed
 from jaxrecon.model._system import System
 
@@ -78,7 +78,8 @@ def observe(
             return system.expected(channels, packed(offset), at)
 
         # The inputs of a missing channel may be NaN, which a gradient would spread to the others.
-        padded = channels.size > 1 and not channels.rotates and has_float_inputs(at)
+        arguments = system.x(packed(point.offset)), system.at(packed(point.offset), at)
+        padded = channels.may_be_padded(*arguments)
         row = filled(at) if padded else at
         linear = approximate(
             method,
@@ -97,7 +98,7 @@ def observe(
         noise = noise.add(linear.residual).mask(seen)
         checked = [innovation, jacobian]
         if padded:
-            checked.append(jnp.where(seen, lax.stop_gradient(expected(point.offset, at)), 0))
+            checked.append(jnp.where(seen, lax.stop_gradient(channels.measure(*arguments)), 0))
         fault = Fault.first(
             (not_finite(*checked), Cause.SENSOR_NOT_FINITE, index),
             (not_finite(noise.factor), Cause.BAD_SENSOR_NOISE, index),

@@ -1,6 +1,7 @@
 """One sensor as the estimators see it: its channels, and their place among those of a step."""
 
 import math
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -43,6 +44,7 @@ class Channels:
                 f"given {np.shape(sensor.angles)}"
             )
         self._noise = self._bind(sensor.noise)
+        self._read: list[bool] | None = None
 
     def measure(self, x: Any, at: At) -> Float[Array, " packed"]:
         expected = self.sensor.measure(x, at)
@@ -63,6 +65,29 @@ class Channels:
                 f"readings; its function gives {expected.shape}"
             )
         return expected.ravel()
+
+    def leaves_read(self, x: Any, at: At) -> list[bool]:
+        """For each leaf of the state, whether the sensor's function touches it."""
+        return self._reads(x, at)[: len(jax.tree.leaves(x))]
+
+    def inputs_read(self, x: Any, at: At) -> list[bool]:
+        return self._reads(x, at)[len(jax.tree.leaves(x)) :]
+
+    def may_be_padded(self, x: Any, at: At) -> bool:
+        """Whether one channel can be missing, with NaN for its inputs, while others are read."""
+        if self.size == 1 or self.rotates or not has_float_inputs(at):
+            return False
+        floats = map(eqx.is_inexact_array, jax.tree.leaves(at.inputs))
+        return any(map(operator.and_, floats, self.inputs_read(x, at)))
+
+    def _reads(self, x: Any, at: At) -> list[bool]:
+        if self._read is None:
+            measure = jax.make_jaxpr(lambda x, inputs: self.measure(x, at._replace(inputs=inputs)))
+            program = measure(x, at.inputs).jaxpr
+            steps = (variable for step in program.eqns for variable in step.invars)
+            used = set(map(id, (*program.outvars, *steps)))
+            self._read = [id(variable) in used for variable in program.invars]
+        return self._read
 
     def noise(self, x: Any, at: At) -> Covariance:
         return self._noise(x, at).embed(self.size)

@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxrecon.kernels import safe_reciprocal, take_rows
@@ -68,16 +67,11 @@ class DelayLine:
         copies, ages = self._split(history)
         present, length = take_rows(state, self._packed), interval.at.dt
         offsets = jnp.pad(jax.vmap(self._copy.minus, (0, None))(copies, present), ((1, 0), (0, 0)))
-        slope = -take_rows(motion.change(state, interval), self._tangent) / length
+        path = motion.path_through(state, interval)
+        slope = -take_rows(path.slope, self._tangent) / length
         offset = _cubic(jnp.pad(ages, (1, 0)), offsets, slope, self.delay)
-        reached = self._reached(ages)
-
-        def carried() -> Array:
-            ends = motion.extrapolate(state, interval, -jnp.stack([self.delay, reached]) / length)
-            return take_rows(ends[0] - ends[1], self._tangent)
-
-        outside = (self.delay < 0) | (self.delay >= ages[-1])
-        offset = offset + lax.cond(outside, carried, lambda: jnp.zeros_like(offset))
+        ends = jax.vmap(path.change)(-jnp.stack([self.delay, self._reached(ages)]) / length)
+        offset = offset + take_rows(ends[0] - ends[1], self._tangent)
         place = {index: row for row, index in enumerate(self._tangent)}
         step = take_rows(offset, [place.get(index) for index in range(self.state.size)])
         return self.state.plus(state, step)

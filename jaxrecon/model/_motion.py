@@ -79,6 +79,13 @@ class Interval(NamedTuple):
         return self.at._replace(t=time, inputs=inputs, processes=processes)
 
 
+class LocalPath(NamedTuple):
+    """The noiseless motion near a state, with time counted in steps."""
+
+    slope: Float[Array, " n"]
+    change: Callable[[Float[Array, ""]], Float[Array, " n"]]
+
+
 class Stepping:
     """`Discrete` dynamics, or none."""
 
@@ -107,23 +114,16 @@ class Stepping:
             return None
         return self._noise(self.layout.unpack(state), at).embed(self.layout.size)
 
-    def change(self, state: Packed, interval: Interval) -> Float[Array, " n"]:
-        """The state's rate of change, for each whole step."""
-        first, bend = self._differences(state, interval)
-        return first - bend / 2
+    def path_through(self, state: Packed, interval: Interval) -> LocalPath:
+        """The parabola of the next two steps. A loop compiles the dynamics once for both."""
 
-    def extrapolate(
-        self, state: Packed, interval: Interval, steps: Float[Array, " k"]
-    ) -> Float[Array, "k n"]:
-        """The state's change over any numbers of steps, along the parabola of the next two."""
-        first, bend = self._differences(state, interval)
-        return steps[:, None] * (first + (steps[:, None] - 1) / 2 * bend)
+        def step(before: Packed, count: Array) -> tuple[Packed, Array]:
+            after = self.advance(before, interval._replace(at=interval.within(count)), None)
+            return after, self.layout.minus(after, before)
 
-    def _differences(self, state: Packed, interval: Interval) -> tuple[Array, Array]:
-        once = self.advance(state, interval, None)
-        twice = self.advance(once, interval._replace(at=interval.within(1)), None)
-        first = self.layout.minus(once, state)
-        return first, self.layout.minus(twice, once) - first
+        _, (first, second) = lax.scan(step, state, np.arange(2, dtype=self.dtype))
+        bend = second - first
+        return LocalPath(first - bend / 2, lambda steps: steps * (first + (steps - 1) / 2 * bend))
 
 
 class Flowing:
@@ -208,18 +208,14 @@ class Flowing:
             return None
         return self._density(self.layout.unpack(state), at).embed(self.layout.size).scale(at.dt)
 
-    def change(self, state: Packed, interval: Interval) -> Float[Array, " n"]:
-        slope = self._slope(state, interval, jnp.zeros((), self.dtype))
-        return jax.jvp(lambda moved: self.layout.minus(moved, state), (state,), (slope,))[1]
-
-    def extrapolate(
-        self, state: Packed, interval: Interval, steps: Float[Array, " k"]
-    ) -> Float[Array, "k n"]:
-        def change_over(length: Array) -> Array:
-            end = self._substep(self.dynamics.solver.tableau, state, interval, 0.0, length)
+    def path_through(self, state: Packed, interval: Interval) -> LocalPath:
+        def change(steps: Array) -> Array:
+            end = self._substep(self.dynamics.solver.tableau, state, interval, 0.0, steps)
             return self.layout.minus(end, state)
 
-        return jax.vmap(change_over)(steps)
+        rate = self._slope(state, interval, jnp.zeros((), self.dtype))
+        _, slope = jax.jvp(lambda moved: self.layout.minus(moved, state), (state,), (rate,))
+        return LocalPath(slope, change)
 
     def _untraced_slope(self, state: Packed, interval: Interval, fraction: Array) -> Packed:
         at = interval.within(fraction, self.interpolated)

@@ -1,10 +1,9 @@
 """A model bound to the shapes of its data: what the estimators see, all in flat arrays."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -316,7 +315,7 @@ class System:
         for channels in self.sensors:
             sensor = channels.sensor
             if sensor.delay is not None:
-                read = _reads(lambda x, measure=channels.measure: measure(x, at), x)
+                read = channels.leaves_read(x, at)
                 leaves = [leaf for leaf, flag in zip(self.state.leaves, read, strict=True) if flag]
                 delay, leaves = sensor.delay.astype(self.dtype), leaves or [self.state.leaves[0]]
                 lines[channels.name] = DelayLine(
@@ -326,18 +325,7 @@ class System:
         return lines
 
     def _sensors_read_errors(self, x: Any, at: At) -> bool:
-        def reads(channels: Channels) -> bool:
-            read = _reads(lambda inputs: channels.measure(x, at._replace(inputs=inputs)), at.inputs)
-            return any(read[leaf] for leaf in self._white.leaves)
-
-        return any(map(reads, self.sensors))
-
-
-def _reads(function: Callable[[Any], Any], tree: Any) -> list[bool]:
-    """For each leaf of the tree, whether the function touches it."""
-    program = jax.make_jaxpr(function)(tree).jaxpr
-    used = [*program.outvars, *(v for step in program.eqns for v in step.invars)]
-    return [any(variable is other for other in used) for variable in program.invars]
+        return any(c.inputs_read(x, at)[leaf] for c in self.sensors for leaf in self._white.leaves)
 
 
 def limit_size(what: str, count: int, most: int) -> None:
