@@ -5,8 +5,9 @@ It is kept beside the fit and not in it, so that a fit stays a small pytree of p
 
 import weakref
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from jaxrecon.model._arrays import float64_is_on
 from jaxrecon.studies._posterior import Posterior
 
 TRANSFORMED = (
@@ -30,6 +31,8 @@ class Deferred:
     check: Callable[[], str] | None = None  # the verdict on the tuned model, if it is a bad one
     posterior: Posterior | None = None
     verdict: str | None = None
+    # A case file turns float64 on only while it runs, and its fit is used afterwards.
+    float64: bool = field(default_factory=float64_is_on)
 
 
 _DEFERRED: dict[int, Deferred] = {}

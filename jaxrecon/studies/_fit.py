@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
@@ -194,15 +194,15 @@ class Fit(Printable, eqx.Module):
                 f"This fit cannot draw its values' posterior: {deferred.lacking}. "
                 "For bands that take the values as exact, use smooth(fit.model, data)."
             )
-        if not is_traced(None):
-            return deferred.explore(max_evaluations, draws)
-        with jax.ensure_compile_time_eval():
+        untraced = jax.ensure_compile_time_eval() if is_traced(None) else nullcontext()
+        with jax.enable_x64(deferred.float64), untraced:
             return deferred.explore(max_evaluations, draws)
 
     def _verdict(self) -> str:
         deferred = deferred_of(self)
         if deferred.verdict is None and deferred.check and not is_traced(None):
-            deferred.verdict = deferred.check()
+            with jax.enable_x64(deferred.float64):
+                deferred.verdict = deferred.check()
         return deferred.verdict or ""
 
     def apply(self, model: PyTree) -> PyTree:

@@ -141,7 +141,9 @@ def _verdict(
     checked = _longest(records, _MOST_DIAGNOSED)
     for record in checked:
         estimate = estimator(model, record, throw=False, **options)
-        if not isinstance(estimate, Estimate) or not estimate.innovations:
+        if not (
+            isinstance(estimate, Estimate) and estimate.innovations and estimate.time.ndim == 1
+        ):
             continue
         if not estimate.status.ok:
             return estimate.status.message

@@ -172,3 +172,10 @@ def test_a_printed_fit_says_that_the_model_still_fails(fit, tmp_path):
     assert "still fails" in str(ringing) and "still fails" not in str(fit)
     ringing.save(tmp_path / "fit.npz")
     assert str(rc.Fit.load(tmp_path / "fit.npz")) == str(ringing)
+
+
+def test_what_is_deferred_keeps_the_precision_that_it_was_tuned_in(fit):
+    again = rc.tune(guess(), record(noise(3)))
+    with jax.enable_x64(False):
+        assert str(again) == str(fit)
+        assert_array_equal(again.posterior.weights, fit.posterior.weights)
