@@ -25,6 +25,11 @@ class Bounded(NamedTuple):
     def size(self) -> int:
         return self.start.size
 
+    @property
+    def steps_by_start(self) -> bool:
+        """Whether, with no bounds, the start is all that says how large a step is."""
+        return self.scale is None and getattr(self.prior, "std", None) is None
+
     def bounded(self) -> Bool[Array, " size"]:
         either = jnp.isfinite(self.lower) | jnp.isfinite(self.upper)
         return jnp.broadcast_to(either, self.start.shape).ravel()

@@ -43,18 +43,19 @@ class Part(eqx.Module):
     objective: Objective
     base: Vector
     moving: np.ndarray
+    stretch: Any = 1.0  # the objective's coordinates for each unit of these
 
     def __call__(self, point: Float[Array, " m"]) -> Scalar:
-        return self.objective(jnp.asarray(self.base).at[self.moving].set(point))
+        return self.objective(jnp.asarray(self.base).at[self.moving].set(self.stretch * point))
 
     def whole(self, point: Any) -> np.ndarray:
         filled = np.array(self.base)
-        filled[self.moving] = point
+        filled[self.moving] = self.stretch * np.asarray(point)
         return filled
 
     def evaluate(self, point: Any) -> tuple[Any, Any]:
         value, gradient = jax.device_get(self.objective.evaluate(self.whole(point)))
-        return value, gradient[self.moving]
+        return value, self.stretch * gradient[self.moving]
 
 
 def steps(

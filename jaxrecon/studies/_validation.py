@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxrecon.model import Noise
+from jaxrecon.studies._coordinates import Bounded
 from jaxrecon.studies._descent import Effort, Outcome, Part, Report, steps
 from jaxrecon.studies._objective import Objective
 from jaxrecon.studies._parameters import Parameters
@@ -61,12 +62,13 @@ def in_turns(
     first = loss = turns.score(point)
     stop = Stop.MAX_EVALUATIONS
     for _ in range(_MOST_TURNS):
-        point = turns.choose(turns.train(point, is_trained), ~is_trained)[0]
+        point, finished = turns.train(point, is_trained)
+        point = turns.choose(point, ~is_trained)[0]
         before, loss = loss, turns.score(point)
         allowance = _SHARE_GIVEN_UP * max(first - loss, 0.0)
         if effort.natural_units:
             allowance = min(allowance, is_trained.sum() / 2)
-        if before - loss <= max(allowance, effort.natural_units):
+        if before - loss <= max(allowance if finished else allowance / 10, effort.natural_units):
             stop = Stop.CONVERGED
             break
 
@@ -114,11 +116,12 @@ class _Turns:
             self.note(float(search.best.loss))
         return part.whole(search.best.point), int(search.stop)
 
-    def train(self, point: np.ndarray, moving: np.ndarray) -> np.ndarray:
-        """Lower the training loss, and give the point on the way with the best held-out one."""
-        part = Part(self.training, point, np.flatnonzero(moving))
+    def train(self, point: np.ndarray, moving: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The point with the best held-out loss as the training loss falls; and if it got there."""
+        stretch = _evening(self.training.parameters)[moving].astype(point.dtype)
+        part = Part(self.training, point, np.flatnonzero(moving), stretch)
         least, since = self.score(point), 0
-        searching = steps(part, self.bounded[moving], point[moving], self.effort)
+        searching = steps(part, self.bounded[moving], point[moving] / stretch, self.effort)
         for count, search in enumerate(searching, 1):
             self.note(self.history[-1])
             if count % _CHECK_EVERY and int(search.stop) == Stop.RUNNING:
@@ -127,8 +130,8 @@ class _Turns:
             if (loss := self.score(candidate)) < least:
                 point, least, since = candidate, loss, count
             if count - since >= _PATIENCE:
-                break
-        return point
+                return point, True
+        return point, int(search.stop) != Stop.MAX_EVALUATIONS
 
     def retreat(self, near: np.ndarray, far: np.ndarray, ceiling: float) -> np.ndarray:
         """The furthest point towards `far` whose held-out loss is under the ceiling."""
@@ -136,6 +139,18 @@ class _Turns:
             middle = (near + far) / 2
             near, far = (middle, far) if self.score(middle) <= ceiling else (near, middle)
         return near
+
+
+def _evening(parameters: Parameters) -> np.ndarray:
+    """What gives a layer's weights one size of step: the size of a random start means nothing."""
+    weights, pieces = parameters.weights(), []
+    for name, array in parameters.arrays.items():
+        pieces.append(np.ones(array.size))
+        if name in weights and isinstance(array, Bounded) and array.steps_by_start:
+            sizes = np.abs(np.ravel(array.start))
+            sizes = np.where(sizes == 0, 1.0, sizes)
+            pieces[-1] = np.sqrt(np.mean(sizes**2)) / sizes
+    return np.concatenate(pieces)
 
 
 def _outcome(best: Sample, stop: int, history: list[float]) -> Outcome:
