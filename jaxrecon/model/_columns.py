@@ -54,6 +54,8 @@ def named_columns(table: Any) -> dict[str, Any] | None:
     """The columns of a mapping, a data frame or a structured array; None for anything else."""
     if isinstance(table, Mapping):
         return dict(table)
+    if not hasattr(table, "__array__"):
+        return None
     names = getattr(getattr(table, "dtype", None), "names", None) or getattr(table, "columns", None)
     if names is None or not all(isinstance(name, str) for name in names):
         return None

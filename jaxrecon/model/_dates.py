@@ -89,6 +89,11 @@ def as_clock(
     return narrowed(seconds, field).reshape(shape), Dates.of(index, shape) if keeps_dates else None
 
 
+def as_given(time: Any, dates: Dates | None, unit: str | None) -> tuple[Any, str | None]:
+    """A result's times for a table or a dataset, and their unit. Dates have none."""
+    return (np.asarray(time), unit) if dates is None else (dates.index(), None)
+
+
 def date_index(time: Any, field: str) -> Any:
     """A flat `DatetimeIndex` or `TimedeltaIndex`; None if `time` holds neither kind."""
     kind = _kind_of(time)

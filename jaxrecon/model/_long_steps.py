@@ -28,6 +28,7 @@ from jaxrecon.model._solvers import RK4, Limits, Tableau
 
 Slope = Callable[[Array, Array], Array]  # of a state and a fraction of the step, per whole step
 
+DIVIDING = RK4.tableau._replace(rolled=True)  # it seldom runs, so it should compile soon
 _BLOCK = 64
 MOST_SUBSTEPS = _BLOCK**2
 _DIVIDED = Limits(stiffness=0.3, sigmas=1e-4, share=1e-7, share_if_exact=1e-7)
@@ -74,7 +75,7 @@ def divided(
     def attempt(progress: tuple) -> tuple:
         state, place, length, count, tries, ends = progress
         reached = jnp.minimum(place + length, 1)
-        strain = _strain(slope, state, std, place, reached - place, RK4.tableau, _DIVIDED)
+        strain = _strain(slope, state, std, place, reached - place, DIVIDING, _DIVIDED)
         excess = jnp.maximum(strain.stiffness**0.25, strain.error**0.2)
         taken = (excess <= 1) | ((length <= _SHORTEST) & (strain.stiffness <= 1))
         growth = jnp.where(jnp.isnan(excess), 0.1, jnp.clip(0.9 / excess, 0.1, 3))
@@ -91,7 +92,7 @@ def divided(
     place = jnp.where(needed, 0, 1).astype(start.dtype)
     first = start, place, ends[0] / 4, none, none, ends.at[0].set(place)
     _, place, *_, ends = lax.while_loop(unfinished, attempt, first)
-    return jnp.where(place < 1, jnp.nan, ends)
+    return lax.stop_gradient(jnp.where(place < 1, jnp.nan, ends))
 
 
 def over_division(

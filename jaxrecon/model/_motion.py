@@ -21,11 +21,11 @@ from jaxrecon.kernels import (
 )
 from jaxrecon.model._at import At
 from jaxrecon.model._layout import Layout
-from jaxrecon.model._long_steps import divided, is_too_long, over_division
+from jaxrecon.model._long_steps import DIVIDING, divided, is_too_long, over_division
 from jaxrecon.model._model import Continuous, Discrete
 from jaxrecon.model._quantities import find_quantities
 from jaxrecon.model._samples import between
-from jaxrecon.model._solvers import RK4, AdaptiveRK, Tableau
+from jaxrecon.model._solvers import AdaptiveRK, Tableau
 from jaxrecon.model._uncertainty import Spread, bind_noise
 
 Packed = Float[Array, " packed"]
@@ -255,7 +255,7 @@ class Flowing:
             carried = lax.scan(take, carried, (reach * ends[:-1], reach * jnp.diff(ends)))[0]
         if finer is None:
             return carried
-        return over_division(too_long, finer, partial(substep, RK4.tableau), carried)
+        return over_division(too_long, finer, partial(substep, DIVIDING), carried)
 
     def _substep(
         self,

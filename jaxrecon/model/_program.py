@@ -97,22 +97,22 @@ class Program(eqx.Module):
         return name_of(self.source.function).strip("`")
 
 
-class _Stamped(eqx.Module):
+class Stamped(eqx.Module):
     """A function that cannot be replayed. It is compiled again if it or its program changes."""
 
     function: Any
     key: Hashable = eqx.field(static=True)
 
-    def __call__(self, x: Any, at: At) -> Any:
-        return self.function(x, at)
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
 
 
 def is_program(function: Any) -> bool:
-    return isinstance(function, Program | _Stamped)
+    return isinstance(function, Program | Stamped)
 
 
 def is_unique(function: Any) -> bool:
-    return isinstance(function, _Stamped) and type(function.key) is object
+    return isinstance(function, Stamped) and type(function.key) is object
 
 
 def as_program(function: Any, role: str, x: Any, at: At, convert: Callable | None = None) -> Any:
@@ -127,9 +127,20 @@ def as_program(function: Any, role: str, x: Any, at: At, convert: Callable | Non
     arguments, captured = (arrays, x, at), list[Any]()
     trace = _trace(bare, role, convert, arguments, captured)
     if not trace.replays:
-        return _Stamped(function, object() if captured else trace.key)
+        return Stamped(function, object() if captured else trace.key)
     traces = _shared(arguments, trace)
     return Program(arrays, captured, _Source(id(traces), traces, bare, role, convert, captured))
+
+
+def stamped(function: Any, example: Any) -> tuple[Any, Any]:
+    """Any function of one argument, such as a whole estimator, and the shapes of its result.
+
+    A plain one may build a `Model` inside itself, so it comes back keyed on its program too.
+    """
+    if isinstance(function, eqx.Module):
+        return function, eqx.filter_eval_shape(function, example)
+    program, shapes = jax.make_jaxpr(lambda given: function(given), return_shape=True)(example)
+    return Stamped(function, Fingerprint(program.jaxpr, program.consts).key), shapes
 
 
 def state_shapes(layout: Layout, dtype: Any) -> Any:

@@ -18,6 +18,7 @@ class Tableau(NamedTuple):
     coupling: tuple[tuple[float, ...], ...]  # each stage's weights on the earlier ones
     weights: tuple[float, ...]
     noise_nodes: int  # Gauss nodes that integrate the process noise to at least the same order
+    rolled: bool = False  # whether the stages go in a loop even for a small state
 
     def step(
         self,
@@ -27,7 +28,7 @@ class Tableau(NamedTuple):
     ) -> Float[Array, " n"]:
         """One step, where `change(stage, node, forcing(node))` is the slope times its length."""
         nodes = [sum(row) for row in self.coupling]
-        if start.size <= _LARGEST_UNROLLED_STATE or len(nodes) == 1:
+        if (start.size <= _LARGEST_UNROLLED_STATE and not self.rolled) or len(nodes) == 1:
             changes: list[Array] = []
 
             def combine(weights: tuple[float, ...]) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxrecon.model._dates import Dates, as_given
 from jaxrecon.model._layout import checked_units, element_names
 from jaxrecon.model._summary import attributes, with_unit
 from jaxrecon.studies._text import Printable, table
@@ -32,6 +33,7 @@ class Budget(Printable, eqx.Module):
 
     time: Float[Array, " steps"]
     variance: dict[str, dict[str, Float[Array, "steps ..."]]]
+    _dates: Dates | None = None
 
     @property
     def std(self) -> dict[str, Array]:
@@ -66,7 +68,8 @@ class Budget(Printable, eqx.Module):
                 np.sqrt(parts.sum(axis=0)),
                 attributes(units.get(name)),
             )
-        time = "time", np.asarray(self.time), attributes(units.get("time"))
+        times, unit = as_given(self.time, self._dates, units.get("time"))
+        time = "time", times, attributes(unit)
         return xr.Dataset(variables, {"source": list(self.variance), "time": time})
 
     def to_pandas(self, units: Mapping[str, str] | None = None) -> "pd.DataFrame":
@@ -79,7 +82,8 @@ class Budget(Printable, eqx.Module):
             for name, parts in self._elements().items()
             for source, part in zip(self.variance, parts, strict=True)
         }
-        time = pd.Index(np.asarray(self.time), name=with_unit("time", units.get("time")))
+        times, unit = as_given(self.time, self._dates, units.get("time"))
+        time = pd.Index(times, name=with_unit("time", unit))
         frame = pd.DataFrame(columns, index=time)
         return frame.rename_axis(columns=["output", "source"])
 

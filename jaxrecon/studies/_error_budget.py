@@ -92,7 +92,7 @@ def error_budget(
         relinearized=options.get("passes", 1) > 1 or options.get("guess") is not None,
     )
     named = dict(zip(sources, variances, strict=True))
-    return Budget(estimate.time, named if other is None else named | {"other": other})
+    return Budget(estimate.time, named if other is None else named | {"other": other}, data.dates)
 
 
 class _SensorNoiseSeen(Adaptation):

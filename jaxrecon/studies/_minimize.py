@@ -13,6 +13,7 @@ import optax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxrecon.model._layout import element_names
+from jaxrecon.model._traced import unkeyed
 from jaxrecon.studies._deferred import NO_LIKELIHOOD, Deferred, keep
 from jaxrecon.studies._descent import Effort, Outcome, Part, from_each, from_each_traced
 from jaxrecon.studies._fit import Fit, flat
@@ -149,7 +150,7 @@ def _bounded(model: PyTree, options: dict[str, Any]) -> Bool[Array, " p"]:
 
 def _fit(objective: Objective, outcome: Outcome, values: dict[str, Any], **findings: Any) -> Fit:
     fields: dict[str, Any] = {
-        "model": assign(objective.model, values),
+        "model": unkeyed(assign(objective.model, values)),
         "options": assign(objective.options, values),
         "values": values,
         "std": {name: np.full(value.shape, np.nan) for name, value in values.items()},

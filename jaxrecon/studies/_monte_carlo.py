@@ -10,8 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxrecon.estimation import Estimate, filter
+from jaxrecon.estimation._running import dividing_if
 from jaxrecon.model import Data, Model
 from jaxrecon.model._arrays import check_precision
+from jaxrecon.model._mistakes import brief_refusals
+from jaxrecon.model._program import stamped
 from jaxrecon.model._traced import can_divide, has_gap, keyed, traced
 from jaxrecon.studies._errors import normalized_error_squared, state_errors
 from jaxrecon.studies._fit import Fit
@@ -110,7 +113,8 @@ def _run(build: Callable[[bool], "SimulatedTrial"], **settings: Any) -> Any:
     A checkpoint would not tell the two apart, so with one they divide from the start.
     """
     trial = build(settings["checkpoint"] is not None)
-    result = run_trials(trial, time=trial.template.time, **settings)
+    with brief_refusals():
+        result = run_trials(trial, time=trial.template.time, **settings)
     studies = result.values() if isinstance(result, Comparison) else [result]
     if any(
         len(study.failed) and isinstance(each, _Estimating) and can_divide(each.model)
@@ -134,6 +138,7 @@ class SimulatedTrial(eqx.Module):
     template: Data
     labels: tuple[str, ...] = eqx.field(static=True)
     candidates: tuple[Callable[[Data], Estimate], ...]
+    divide: bool = eqx.field(static=True)  # for the models inside a function
 
     def __call__(self, key: PRNGKeyArray) -> Trial | dict[str, Trial]:
         if isinstance(self.truth, Model):
@@ -141,7 +146,8 @@ class SimulatedTrial(eqx.Module):
             sound = ~jnp.any(broken_steps(simulation, self.template))
         else:
             simulation, sound = Simulation(*self.truth(key)), jnp.array(True)
-        trials = [_score(run(simulation.data), simulation, sound) for run in self.candidates]
+        with dividing_if(self.divide):
+            trials = [_score(run(simulation.data), simulation, sound) for run in self.candidates]
         return trials[0] if self.labels == ("",) else dict(zip(self.labels, trials, strict=True))
 
 
@@ -153,17 +159,22 @@ def simulated_trial(
     options: dict[str, Any],
     divide: bool = False,
 ) -> SimulatedTrial:
-    template = as_template(data)
+    if not isinstance(truth, Model) and not callable(truth):
+        raise TypeError(
+            "truth must be a Model, or a function from a key to a Simulation; "
+            f"given {type(truth).__name__}."
+        )
+    models = [each.model if isinstance(each, Fit) else each for each in candidates.values()]
+    check_precision((truth, models), "A model")
+    template, key = as_template(data), jax.random.key(0)
+    divide |= has_gap(template.time)
+    if isinstance(truth, Model):
+        truth, drawn = traced(truth, template), None
+    else:
+        truth, (drawn, _) = stamped(truth, key)
 
     def present(model: Model) -> Model:
-        if isinstance(truth, Model):
-            return keyed(model, [template], divide)
-        # The records may have inputs that the template lacks.
-        return keyed(
-            model,
-            [eqx.filter_eval_shape(truth, jax.random.key(0))[0]],
-            divide or has_gap(template.time),
-        )
+        return keyed(model, [drawn or template], divide)
 
     def bound(candidate: Candidate) -> Callable[[Data], Estimate]:
         if isinstance(candidate, Fit):
@@ -177,22 +188,18 @@ def simulated_trial(
                 "An estimator must be a Model, a Fit, or a function from Data to an Estimate; "
                 f"given {type(candidate).__name__}."
             )
-        return candidate
+        if isinstance(candidate, eqx.Module):
+            return candidate
+        record = drawn or eqx.filter_eval_shape(simulate, truth, template, key).data
+        with dividing_if(divide):
+            return stamped(candidate, record)[0]
 
-    if not isinstance(truth, Model) and not callable(truth):
-        raise TypeError(
-            "truth must be a Model, or a function from a key to a Simulation; "
-            f"given {type(truth).__name__}."
-        )
     bound_candidates = tuple(map(bound, candidates.values()))
     if (options or estimator is not filter) and not any(
         isinstance(candidate, _Estimating) for candidate in bound_candidates
     ):
         raise TypeError("estimator= and its options apply to a Model or a Fit, not to a function.")
-    check_precision((truth, bound_candidates), "A model")
-    if isinstance(truth, Model):
-        truth = traced(truth, template)
-    return SimulatedTrial(truth, template, tuple(candidates), bound_candidates)
+    return SimulatedTrial(truth, template, tuple(candidates), bound_candidates, divide)
 
 
 def _score(estimate: Estimate, simulation: Simulation, sound: Array) -> Trial:

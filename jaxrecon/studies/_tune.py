@@ -6,11 +6,14 @@ from itertools import islice
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import optax
 from jaxtyping import Array, PyTree
 
 from jaxrecon.estimation import Estimate, filter
 from jaxrecon.model import Data, Model
+from jaxrecon.model._mistakes import brief_refusals
+from jaxrecon.model._traced import can_divide, keyed
 from jaxrecon.studies._deferred import deferred_of
 from jaxrecon.studies._diagnose import diagnose
 from jaxrecon.studies._fit import Fit
@@ -95,30 +98,40 @@ def tune(
     if by_turns and restarts:
         raise ValueError("A network with validation= is trained from one start; drop restarts=.")
 
-    def over(records: list[Record]) -> Objective:
-        loss = Loss.over(records, objective, estimator, options)
-        return Objective(loss, model, options, log_prior)
-
-    training = over(records if by_turns else records + unseen)
     likelihood = objective is None and (truth is None or by_turns)
     if standard_errors is None:
         measured = ~parameters.flags(trained_arrays(parameters) if by_turns else ())
         few = measured.sum() <= _MOST_STANDARD_ERRORS
-        standard_errors = bool(likelihood and few and not is_traced(training))
+        standard_errors = bool(likelihood and few and not is_traced((model, options, records)))
     if restarts is None:
         restarts = 0 if by_turns else usual_restarts(parameters)
     everything = [record for record, _ in records + unseen]
-    fit = solve(
-        training,
-        checked_effort(optimizer, max_evaluations, tolerance, objective is None or standard_errors),
-        restarts=restarts_of(parameters, _longest(everything)[0].time, restarts)
-        if restarts
-        else None,
-        held_out=over(unseen) if by_turns else None,
-        likelihood=likelihood or (objective is not None and standard_errors),
-        standard_errors=standard_errors,
-        progress=progress,
+    effort = checked_effort(
+        optimizer, max_evaluations, tolerance, objective is None or standard_errors
     )
+    starts = restarts_of(parameters, _longest(everything)[0].time, restarts) if restarts else None
+
+    def search(present: Model) -> Fit:
+        def over(records: list[Record]) -> Objective:
+            loss = Loss.over(records, objective, estimator, options)
+            return Objective(loss, present, options, log_prior)
+
+        with brief_refusals():
+            return solve(
+                over(records if by_turns else records + unseen),
+                effort,
+                restarts=starts,
+                held_out=over(unseen) if by_turns else None,
+                likelihood=likelihood or (objective is not None and standard_errors),
+                standard_errors=standard_errors,
+                progress=progress,
+            )
+
+    present = keyed(model, everything)
+    fit = search(present)
+    # A step that is too long for the solver stops a search as any failure does.
+    if can_divide(present) and not is_traced(fit) and _stopped_by_failure(fit):
+        fit = search(keyed(model, everything, divide=True))
     if failed_at_start(fit):
         for record in unstacked(everything):
             estimator(model, record, throw=True, **options)  # names the cause and the step
@@ -126,6 +139,10 @@ def tune(
     checked = [record for record, _ in unseen] if by_turns else everything
     deferred_of(fit).check = partial(_verdict, estimator, fit.model, fit.options, checked)
     return fit
+
+
+def _stopped_by_failure(fit: Fit) -> bool:
+    return not fit.converged and bool(np.isnan(fit.history).any())
 
 
 def _longest(records: list[Data], count: int = 1) -> list[Data]:

@@ -86,6 +86,10 @@ def simulated_ratio():
     return truth[1] / truth[0]
 
 
+def estimates(data):
+    return rc.filter(model(by_global), data)
+
+
 USES = {
     "smooth": lambda: rc.smooth(model(by_global), DATA).mean[1],
     "simulate": simulated_ratio,
@@ -93,6 +97,9 @@ USES = {
     "budget": lambda: rc.error_budget(model(by_global), DATA).std["x"][1],
     "budget's output": lambda: rc.error_budget(model(), DATA, by_global).std["value"][1],
     "study": lambda: rc.monte_carlo(model(by_global), DATA, runs=2).pointwise["x"].std[1],
+    "study of a function": lambda: (
+        rc.monte_carlo(estimates, DATA, truth=model(), runs=2).pointwise["x"].std[1]
+    ),
     "derive": lambda: rc.filter(model(), DATA).derive(by_global).mean[1],
 }
 
@@ -102,6 +109,17 @@ def test_every_use_of_a_function_sees_the_present_value(use, set_gain):
     for value in (0.5, 0.7):
         set_gain(value)
         assert_allclose(USES[use](), value)
+
+
+def test_tuning_sees_the_present_value_and_gives_the_functions_back(set_gain):
+    """One reading of 2, with the state's variance at the gain squared, leaves the rest to noise."""
+    data = DATA.replace(readings={"y": [None, 2.0]})
+    for value in (0.5, 0.7):
+        set_gain(value)
+        start = model(by_global, std=rc.Free(1.0, name="std"))
+        fit = rc.tune(start, data, standard_errors=False, progress=False)
+        assert_allclose(fit.values["std"] ** 2, (2 - value) ** 2 - value**2, rtol=1e-3)
+        assert fit.model.dynamics.step == start.dynamics.step
 
 
 def test_a_stream_keeps_its_functions_values_and_can_be_pickled(set_gain):

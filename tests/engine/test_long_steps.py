@@ -69,16 +69,21 @@ def test_a_stream_crosses_a_gap():
     assert_allclose([state.mean, state.std], [np.exp(-3), 1], rtol=1e-3)
 
 
-def test_derivatives_and_batches_cross_a_gap():
-    def variance(decay):
-        return rc.filter(markov(decay=decay), GAPPED).cov[-1, 0, 0]
-
-    decays = np.array([0.05, 2.0])  # only the second needs dividing
+def test_one_run_of_a_batch_may_need_dividing():
+    decays = np.array([0.05, 2.0])
     faded = np.exp(-20.4 * decays)
-    values, slopes = jax.vmap(jax.value_and_grad(variance))(decays)
-    assert_allclose(values, faded + (1 - faded) / decays, rtol=3e-3)
-    expected = 20.4 * faded * (1 / decays - 1) - (1 - faded) / decays**2
-    assert_allclose(slopes, expected, rtol=1e-2)
+    found = jax.vmap(lambda decay: rc.filter(markov(decay=decay), GAPPED).cov[-1, 0, 0])(decays)
+    assert_allclose(found, faded + (1 - faded) / decays, rtol=3e-3)
+
+
+def test_tuning_crosses_a_gap():
+    """One reading, long after the start: the likeliest variance, 1 / decay + 1, is its square."""
+    rate = jax.tree_util.Partial(decaying, rc.Free(1.0, lower=0.0, name="decay"))
+    model = markov(0.0).replace(dynamics=rc.Continuous(rate, noise=rc.Noise(cov=2.0)))
+    data = GAPPED.replace(readings={"y": [None, None, None, 1.5**0.5]})
+    fit = rc.tune(model, data, standard_errors=False, progress=False)
+    assert_allclose(fit.values["decay"], 2, rtol=1e-2)
+    assert fit.model.dynamics.divide is None
 
 
 def test_a_simulated_orbit_crosses_a_gap():
