@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrecon.model._manifolds import Quaternion, hamilton_product
+from jaxrecon.model._manifolds import Quaternion, conjugate, cross, exponential, hamilton_product
 
 Quaternions = Float[ArrayLike, "*#batch 4"]
 Vectors = Float[ArrayLike, "*#batch 3"]
@@ -20,27 +20,23 @@ def rotate(quaternion: Quaternions, vector: Vectors) -> Float[Array, "*batch 3"]
     For the other way, rotate by `inverse_rotation(quaternion)`.
     """
     quaternion, vector = _sized(quaternion, 4), _sized(vector, 3)
-    twice = 2 * jnp.cross(quaternion[..., :3], vector)
-    return vector + quaternion[..., 3:] * twice + jnp.cross(quaternion[..., :3], twice)
+    twice = 2 * cross(quaternion[..., :3], vector)
+    return vector + quaternion[..., 3:] * twice + cross(quaternion[..., :3], twice)
 
 
 def inverse_rotation(quaternion: Quaternions) -> Float[Array, "*batch 4"]:
     """The rotation that undoes a unit `quaternion`."""
-    quaternion = _sized(quaternion, 4)
-    return jnp.concatenate([-quaternion[..., :3], quaternion[..., 3:]], axis=-1)
+    return conjugate(_sized(quaternion, 4))
 
 
 def compose_rotations(second: Quaternions, first: Quaternions) -> Float[Array, "*batch 4"]:
     """Hamilton's product: the rotation that applies `first` to a vector, and then `second`."""
-    product = jnp.vectorize(hamilton_product, signature="(4),(4)->(4)")
-    return product(_sized(second, 4), _sized(first, 4))
+    return hamilton_product(_sized(second, 4), _sized(first, 4))
 
 
 def quaternion_from_rotation_vector(vector: Vectors) -> Float[Array, "*batch 4"]:
     """The rotation about `vector` by its length, in radians."""
-    vector = _sized(vector, 3)
-    unturned = jnp.array([0, 0, 0, 1], vector.dtype)
-    return jnp.vectorize(Quaternion.plus, signature="(4),(3)->(4)")(unturned, vector)
+    return exponential(_sized(vector, 3))
 
 
 def rotation_vector_between(start: Quaternions, end: Quaternions) -> Float[Array, "*batch 3"]:

@@ -12,6 +12,7 @@ from jaxrecon.components._rotations import (
     quaternion_from_rotation_vector,
     rotate,
 )
+from jaxrecon.model._manifolds import cross
 
 Vector = Float[ArrayLike, "3"]
 
@@ -56,9 +57,9 @@ def strapdown_step(
     if "velocity" in x:
         force, steady = jnp.asarray(specific_force), jnp.asarray(gravity)
         if frame_rate is not None:
-            steady = steady - 2 * jnp.cross(jnp.asarray(frame_rate), x["velocity"])
-        across = jnp.cross(turn, force)
-        around = jnp.cross(turn, across)
+            steady = steady - 2 * cross(jnp.asarray(frame_rate, float), jnp.asarray(x["velocity"]))
+        across = cross(turn, force)
+        around = cross(turn, across)
         second, third, fourth = _turn_integrals(jnp.sum(turn * turn))
         mean_force = rotate(attitude, force + second * across + third * around)
         moved["velocity"] = x["velocity"] + (mean_force + steady) * dt

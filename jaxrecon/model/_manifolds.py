@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrecon.model._arrays import as_floats
@@ -85,17 +86,12 @@ class Quaternion(Manifold):
 
     @staticmethod
     def plus(point: Float[Array, "4"], step: Float[Array, "3"]) -> Float[Array, "4"]:
-        squared = jnp.sum(step * step) / 4
-        small = squared < _series_limit(step)
-        half = jnp.sqrt(jnp.where(small, 1, squared))
-        sinc = jnp.where(small, 1 - squared / 6 + squared**2 / 120, jnp.sin(half) / half)
-        cosine = jnp.where(small, 1 - squared / 2 + squared**2 / 24, jnp.cos(half))
-        turned = hamilton_product(point, jnp.append(sinc * step / 2, cosine))
+        turned = hamilton_product(point, exponential(step))
         return turned / jnp.sqrt(jnp.sum(turned * turned))
 
     @staticmethod
     def minus(point: Float[Array, "4"], origin: Float[Array, "4"]) -> Float[Array, "3"]:
-        turn = hamilton_product(jnp.append(-origin[:3], origin[3]), point)
+        turn = hamilton_product(conjugate(origin), point)
         turn = jnp.where(turn[3] < 0, -turn, turn)  # the short way round
         squared = jnp.sum(turn[:3] ** 2)
         small = squared < _series_limit(point) * turn[3] ** 2
@@ -125,6 +121,44 @@ def _series_limit(array: Array) -> float:
     return float(jnp.finfo(array.dtype).eps) ** (1 / 3)
 
 
-def hamilton_product(left: Float[Array, "4"], right: Float[Array, "4"]) -> Float[Array, "4"]:
-    vector = left[3] * right[:3] + right[3] * left[:3] + jnp.cross(left[:3], right[:3])
-    return jnp.append(vector, left[3] * right[3] - jnp.sum(left[:3] * right[:3]))
+def hamilton_product(
+    left: Float[Array, "*#batch 4"], right: Float[Array, "*#batch 4"]
+) -> Float[Array, "*batch 4"]:
+    return _bilinear(_PRODUCT, left, right)
+
+
+def exponential(turn: Float[Array, "*batch 3"]) -> Float[Array, "*batch 4"]:
+    squared = jnp.sum(turn * turn, axis=-1, keepdims=True) / 4
+    small = squared < _series_limit(turn)
+    half = jnp.sqrt(jnp.where(small, 1, squared))
+    sinc = jnp.where(small, 1 - squared / 6 + squared**2 / 120, jnp.sin(half) / half)
+    cosine = jnp.where(small, 1 - squared / 2 + squared**2 / 24, jnp.cos(half))
+    return jnp.concatenate([sinc * turn / 2, cosine], axis=-1)
+
+
+def conjugate(quaternion: Float[Array, "*batch 4"]) -> Float[Array, "*batch 4"]:
+    return quaternion * np.array([-1, -1, -1, 1], quaternion.dtype)
+
+
+def cross(
+    left: Float[Array, "*#batch 3"], right: Float[Array, "*#batch 3"]
+) -> Float[Array, "*batch 3"]:
+    return _bilinear(_PRODUCT[:3, :3, :3], left, right)
+
+
+def _bilinear(table: np.ndarray, left: Array, right: Array) -> Array:
+    """Two sums, where slices would give a Jacobian's gradient twice the code and the time."""
+    matrix = jnp.sum(table.astype(left.dtype) * left[..., None, None, :], axis=-1)
+    return jnp.sum(matrix * right[..., None, :], axis=-1)
+
+
+def _multiplication_table() -> np.ndarray:
+    """Entry (i, j, k) is part i of the product of unit k with unit j."""
+    table, units = np.zeros((4, 4, 4)), np.eye(3)
+    table[:3, :3, :3] = np.cross(units, units[:, None]).transpose(2, 0, 1)
+    table[3, :3, :3] = -units
+    table[:, :, 3] = table[:, 3, :] = np.eye(4)
+    return table
+
+
+_PRODUCT = _multiplication_table()
