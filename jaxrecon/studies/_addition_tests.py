@@ -12,6 +12,7 @@ from jaxrecon.studies._trial_pass import Changes
 
 FEWEST_READINGS = 20  # from which a noise level can be learned
 AS_GOOD = 3.0  # a difference in log-likelihood that decides nothing
+MOST_LISTED = 6  # channels, each with a size of its own
 _RUNG = 3.0  # the ratio of one trial correlation time to the last
 _WORTH_FITTING = 1.0  # the gain in log-likelihood that a slow error must promise
 _LONG_DELAYS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32])  # in readings
@@ -98,66 +99,80 @@ def try_force(base: Variant, states: int, risk: float) -> Iterator[Addition]:
 
 
 def try_slow(base: Variant, suspects: Sequence[Suspect], risk: float) -> Iterator[Addition]:
-    """A Gauss-Markov error, at the best of a ladder of correlation times."""
+    """A Gauss-Markov error in every channel or in one alone, at the best of a ladder of times."""
     ladders = [_ladder(_times(base.record, one)) for one in suspects]
-    variances, places = typical_variances(base), base.places
-
-    def knobs(groups: Sequence[np.ndarray]) -> np.ndarray:
-        found = knobs_for(places, [places.slow[group] for group in groups])
-        found[places.slow] *= variances[:, None]
-        return found
-
-    def timed(variant: Variant, *settings: tuple[Suspect, float]) -> Variant:
-        times = variant.times.copy()
-        for one, time in settings:
-            times[one.channels] = time
-        return variant.run(times=times)
-
     # At zero variance, one pass scores a rung for every sensor.
-    at_zero = [
-        timed(base, *((one, each[min(rung, len(each) - 1)]) for one, each in pairs if len(each)))
-        for rung in range(max(map(len, ladders)))
-        for pairs in [zip(suspects, ladders, strict=True)]
-    ]
+    at_zero = []
+    for rung in range(max(map(len, ladders))):
+        times = base.times.copy()
+        for one, ladder in zip(suspects, ladders, strict=True):
+            times[one.channels] = ladder[rung] if rung < len(ladder) else 1
+        at_zero.append(base.run(times=times))
+
+    unit = typical_variances(base)
     for one, ladder in zip(suspects, ladders, strict=True):
-        pools = noise_pools(base.record, one.channels)
-        choices = [(one.channels, risk)]
+        if not len(ladder):
+            continue
+        pools, found = noise_pools(base.record, one.channels), []
+        tests = [([one.channels], risk)]
         if len(pools) > 1:
-            choices = [(one.channels, risk / 2), *((pool, risk / 2 / len(pools)) for pool in pools)]
-        # Half of all records promise nothing, and neighbouring rungs are nearly the same test.
-        starts = [
-            (start.promise(), bar(share * 4 / max(len(ladder), 2), 1), rung, group, start)
-            for group, share in choices
-            for rung in range(len(ladder))
-            for start in [at_zero[rung].freeing(knobs([group]))]
-        ]
-        if not starts:
-            continue
-        promise, chance, rung, group, start = max(starts, key=lambda each: each[0] - each[1])
-        if promise < _WORTH_FITTING:
-            continue
-        fits = {rung: start.fitted()}
-        while untried := [
-            r for r in (rung - 1, rung + 1) if 0 <= r < len(ladder) and r not in fits
-        ]:
-            fits[untried[0]] = timed(fits[rung], (one, ladder[untried[0]])).fitted()
-            rung = max(fits, key=lambda r: fits[r].log_posterior)
-        best = fits[rung]
-        if best.log_posterior - base.log_posterior <= chance - AS_GOOD:
-            continue
-        if 0 < rung < len(ladder) - 1:
-            low, mid, high = (fits[rung + r].log_posterior for r in (-1, 0, 1))
-            peak = ladder[rung] * _RUNG ** ((high - low) / (2 * (2 * mid - low - high) or 1))
-            best = max(best, timed(best, (one, peak)).fitted(), key=lambda v: v.log_posterior)
-        # The fit may have found better noise levels, for which the slow error earns no credit.
-        without = base.run(values=best.values[:-1]).fitted()
-        margin = best.log_posterior - max(base.log_posterior, without.log_posterior) - chance
-        if margin > 0 and len(group) == len(one.channels) and len(pools) > 1:
-            values = np.r_[best.values[:-1], np.full(len(pools), best.values[-1])]
-            best = best._replace(
-                knobs=np.hstack([base.knobs, knobs(pools)]), values=values
-            ).fitted()
-        yield Addition("slow", one.name, group, margin, best)
+            tests = [([one.channels], risk / 2), (pools, risk / 2 / len(pools))]
+        for groups, part in tests:
+            starts = [
+                (at_zero[rung].freeing(_slow_knobs(base, [group], unit)), rung, group)
+                for group in groups
+                for rung in range(len(ladder))
+            ]
+            start, rung, group = max(starts, key=lambda each: each[0].promise())
+            if start.promise() < _WORTH_FITTING:
+                continue
+            # Half of all records promise nothing, and neighbouring rungs are nearly the same test.
+            chance = bar(part * 4 / max(len(ladder), 2), 1)
+            best = _climb(start, group, ladder, rung)
+            if best.log_posterior - base.log_posterior > chance - AS_GOOD:
+                # It may have found better noise levels, for which the slow error earns no credit.
+                without = base.run(values=best.values[:-1]).fitted()
+                gain = best.log_posterior - max(base.log_posterior, without.log_posterior)
+                found.append(Addition("slow", one.name, group, gain - chance, best))
+        if found:
+            yield _sized(max(found, key=lambda addition: addition.margin), unit)
+
+
+def _climb(start: Variant, channels: np.ndarray, ladder: np.ndarray, rung: int) -> Variant:
+    """Fit the slow error from rung to rung while that helps, and then between the best three."""
+
+    def fitted(variant: Variant, time: float) -> Variant:
+        times = variant.times.copy()
+        times[channels] = time
+        return variant.run(times=times).fitted()
+
+    fits = {rung: start.fitted()}
+    while untried := [r for r in (rung - 1, rung + 1) if 0 <= r < len(ladder) and r not in fits]:
+        fits[untried[0]] = fitted(fits[rung], ladder[untried[0]])
+        rung = max(fits, key=lambda r: fits[r].log_posterior)
+    if rung in (0, len(ladder) - 1):
+        return fits[rung]
+    low, mid, high = (fits[rung + r].log_posterior for r in (-1, 0, 1))
+    if not 0 < (bend := 2 * mid - low - high) < np.inf:
+        return fits[rung]
+    between = fitted(fits[rung], ladder[rung] * _RUNG ** ((high - low) / (2 * bend)))
+    return max(fits[rung], between, key=lambda variant: variant.log_posterior)
+
+
+def _sized(slow: Addition, unit: np.ndarray) -> Addition:
+    """With a sigma for each of a few channels, whose units may differ."""
+    best, pools = slow.variant, noise_pools(slow.variant.record, slow.entries)
+    if slow.margin <= 0 or not 1 < len(pools) <= MOST_LISTED:
+        return slow
+    knobs = np.hstack([best.knobs[:, :-1], _slow_knobs(best, pools, unit)])
+    values = np.r_[best.values[:-1], np.full(len(pools), best.values[-1])]
+    return slow._replace(variant=best._replace(knobs=knobs, values=values).fitted())
+
+
+def _slow_knobs(base: Variant, groups: Sequence[np.ndarray], unit: np.ndarray) -> np.ndarray:
+    knobs = knobs_for(base.places, [base.places.slow[group] for group in groups])
+    knobs[base.places.slow] *= unit[:, None]
+    return knobs
 
 
 def try_tails(base: Variant, one: Suspect, risk: float) -> Iterator[Addition]:

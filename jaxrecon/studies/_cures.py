@@ -11,7 +11,7 @@ from jaxrecon.estimation import Estimate
 from jaxrecon.estimation._origin import Origin
 from jaxrecon.model import Sensor
 from jaxrecon.model._free import resolve
-from jaxrecon.studies._addition_tests import FEWEST_READINGS, Addition, Suspect, bar
+from jaxrecon.studies._addition_tests import FEWEST_READINGS, MOST_LISTED, Addition, Suspect, bar
 from jaxrecon.studies._additions import find_additions, retuned, unchecked
 from jaxrecon.studies._innovation_tests import MOST_REJECTED, Finding, Series
 from jaxrecon.studies._linear_record import LinearRecord, linear_record
@@ -28,7 +28,6 @@ _WORDS = {
     "tails": "heavy tails",
     "force": "a steady force",
 }
-_MOST_LISTED = 6
 
 
 @dataclass(frozen=True)
@@ -183,10 +182,12 @@ def _cure(
     further: bool = False,
 ) -> Cure:
     shown = np.ravel(size)[np.ravel(size) != 0] if "[" in where else np.ravel(size)
-    about = listing([f"{value:.2g}" for value in shown], _MOST_LISTED)
+    about = listing([f"{value:.2g}" for value in shown], MOST_LISTED)
+    if len(shown) > MOST_LISTED:
+        about = f"{np.abs(shown).max():.2g} at most"
     amount = {
         "tails": f"like Student's t with {about} degrees of freedom",
-        "slow": f"sigma about {about}, correlation time about {_number(time)}",
+        "slow": f"sigma about {about}, correlation time about {float(_number(time)):g}",
     }.get(kind, f"about {about}")
     place = "filter or smooth" if kind == "tails" else "its Sensor"
     text = f"The readings of {where} ask for {_WORDS[kind]} ({amount}): give {place} {line}"
@@ -204,7 +205,7 @@ def _tails_line(dof: float) -> str:
 def _setting(size: np.ndarray, free: bool) -> str:
     """A component's sigma: one for all channels if they are alike, or else one for each."""
     sizes = np.abs(size)
-    if sizes.max() <= 3 * sizes.min() or sizes.size > _MOST_LISTED or sizes.ndim > 1:
+    if sizes.max() <= 3 * sizes.min() or sizes.size > MOST_LISTED or sizes.ndim > 1:
         text = _number(sizes.max())
     else:
         sizes = np.maximum(sizes, sizes[sizes > 0].min() / 100) if free else sizes

@@ -14,7 +14,7 @@ MOST_REJECTED = 0.1
 _LAGS = 10
 _FAR = 3.0  # sigmas
 _SHORTEST_LOCKOUT = 5  # readings; a shorter run that ends is a burst, which is what a gate is for
-_DOUBTFULLY_WHITE = 0.01
+_DOUBT = 10  # times the risk of a fault: less evidence will do to withhold a claim
 
 
 @dataclass(frozen=True)
@@ -116,8 +116,8 @@ def examine(
         bias, (autocorrelation, whiteness) = float(np.mean(values)), _whiteness(values)
         # Against the larger of the predicted and the seen spread, so that one fault is told once.
         biased = abs(bias) * np.sqrt(count) > -ndtri(risk / 2) * max(1.0, np.std(values))
-        steady = abs(bias) * np.sqrt(count) > -ndtri(_DOUBTFULLY_WHITE / 2) * np.std(values)
-        white = whiteness >= _DOUBTFULLY_WHITE and not (steady or suspect)
+        steady = abs(bias) * np.sqrt(count) > -ndtri(min(_DOUBT * risk, 0.5) / 2) * np.std(values)
+        white = whiteness >= min(_DOUBT * risk, 0.5) and not (steady or suspect)
         found += _wrong_size(name, series, tested, size, risk, white)
         if biased:
             text = (

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
 from jaxrecon.estimation import Estimate
-from jaxrecon.model import Angle, At, Quaternion
+from jaxrecon.model import At, Manifold, Quaternion
 from jaxrecon.model._arrays import as_float_tree, is_array_like
 from jaxrecon.model._at import rows
 from jaxrecon.model._layout import Layout, element_names, path_name, unknown_name
@@ -130,7 +130,7 @@ def score(
         estimate: A result of `filter` or `smooth`, or anything else with a `mean` and a `std` along
             the record, such as one of its `errors`.
         truth: Shaped like `estimate.mean`, on the same times, with NaN where it is unknown. Leaves
-            may be left out, and a constant needs no time axis.
+            may be left out, and a constant needs no time axis. A data frame's columns are leaves.
         output: A function of `(x, at)` to score in place of the state, as `Estimate.derive` takes.
             It may return an `Angle` or a `Quaternion`.
         where: One flag for each time; only the flagged rows are scored.
@@ -196,26 +196,32 @@ def _quantity(estimate: Any, output: Callable | None) -> tuple[Layout, PyTree, P
         return estimate._layout, estimate.mean, estimate.std
     derived = estimate.derive(output)
     at = rows(estimate.time, estimate.inputs, estimate.cov.dtype)
-    first = jax.tree.map(lambda column: column[0], (estimate.mean, at))
-    return Layout.of(as_float_tree(output(*first), "output")), derived.mean, derived.std
+    first = jax.tree.map(lambda column: column[0], (estimate._whole.mean, at))
+    example = as_float_tree(output(*estimate._whole.arguments(*first)), "output")
+    return Layout.of(example), derived.mean, derived.std
 
 
 def _along(truth: PyTree, layout: Layout, steps: int) -> PyTree:
     """The truth as arrays with time first."""
     leaves = {leaf.name: leaf for leaf in layout.leaves}
+    if hasattr(truth, "columns") and "" not in leaves:
+        truth = {name: truth[name] for name in truth.columns}
 
     def is_value(node: Any) -> bool:
-        return is_array_like(node) or isinstance(node, Angle | Quaternion)
+        return is_array_like(node) or isinstance(node, Manifold)
 
     def as_history(path: Any, given: Any) -> np.ndarray:
-        name, marked = path_name(path), isinstance(given, Angle | Quaternion)
+        name, marked = path_name(path), isinstance(given, Manifold)
         leaf = leaves.get(name)
         if marked and leaf and leaf.kind is None:
             raise ValueError(
                 f"truth {name or 'x'!r} is marked as {type(given).__name__}, and the estimate is "
                 "not. Mark it in the model's prior, or in what output= returns."
             )
-        values = np.ma.filled(np.ma.asarray(given.value if marked else given, float), np.nan)
+        values = given.value if marked else given
+        if hasattr(values, "iloc"):
+            values = values.to_numpy(float, na_value=np.nan)
+        values = np.ma.filled(np.ma.asarray(values, float), np.nan)
         if np.isinf(values).any():
             raise ValueError(f"truth {name or 'x'!r} is infinite; NaN marks an unknown value")
         if leaf and values.shape == leaf.shape:

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.spatial.transform import Rotation
 
@@ -58,6 +59,18 @@ def test_unknown_and_unchosen_rows_are_left_out(estimate):
     truth = np.ma.masked_equal(np.r_[np.nan, -999, 3.0, 2.0, np.zeros(STEPS - 4)], -999)
     found = rc.score(estimate, {"yaw": truth}, where=np.arange(STEPS) < 4)["yaw"]
     assert (found.count, found.coverage, found.bias) == (2, 0.5, pytest.approx(0.6))
+    frame = pd.DataFrame({"yaw": pd.array([3.0, *[None] * (STEPS - 1)], "Float64")})
+    assert rc.score(estimate, frame)["yaw"].rmse == pytest.approx(0.1)
+
+
+def test_a_process_is_scored_by_name_or_through_an_output():
+    model = rc.Model(rc.Gaussian(0.0, std=1.0), processes={"wind": rc.Constant(2.0, mean=5.0)})
+    estimate = rc.filter(model, rc.Data(np.arange(STEPS), {}))
+    for card in (
+        rc.score(estimate.errors["wind"], 4.0),
+        rc.score(estimate, 4.0, lambda x, at: at.processes["wind"]),
+    ):
+        assert (card["x"].bias, card["x"].std) == pytest.approx((1.0, 2.0))
 
 
 def test_a_derived_angle_wraps(estimate):
