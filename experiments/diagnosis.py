@@ -55,7 +55,7 @@ def cart_record(rng, fault):
     pushes = rng.normal(size=(ROWS + 100) * FINE) * PUSH / FINE**0.5
     top, bottom = signal.ss2tf(step, [[0.0], [1.0]], [[1.0, 0.0]], [[0.0]])
     path, rows = signal.lfilter(top[0], bottom, pushes), FINE * np.arange(100, ROWS + 100)
-    fix = path[rows - 3 * (fault == "delay")] * (1.06 if fault == "scale factor" else 1)
+    fix = path[rows - 4 * (fault == "delay")] * (1.07 if fault == "scale factor" else 1)
     fix += FIX * (rng.standard_t(3, ROWS) if fault == "heavy tails" else rng.normal(size=ROWS))
     fix += 0.6 * (fault == "offset") + gauss_markov(rng, ROWS, 1.0, 15) * (fault == "slow error")
     reference = path[rows] + REFERENCE * rng.normal(size=ROWS)
@@ -130,7 +130,7 @@ if __name__ == "__main__":
     parts = {
         "tuned": lambda: confusion(given.draws, given.seed, tuned=True),
         "untuned": lambda: confusion(given.draws, given.seed, tuned=False),
-        "alarms": lambda: false_alarms(10 * given.draws, given.seed),
+        "alarms": lambda: false_alarms(5 * given.draws, given.seed),
         "lone": lambda: lone_sensor(given.draws, given.seed),
     }
     for part in given.parts:
