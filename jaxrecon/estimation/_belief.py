@@ -15,6 +15,7 @@ from jaxrecon.estimation._adaptation import Adaptation
 from jaxrecon.estimation._guards import Fault
 from jaxrecon.estimation._methods import EKF, Method
 from jaxrecon.estimation._outliers import Outliers, Rules
+from jaxrecon.estimation._recovery import Rival
 from jaxrecon.kernels import Covariance
 from jaxrecon.model import At
 from jaxrecon.model._motion import Packed
@@ -66,12 +67,18 @@ class Point(NamedTuple):
 
 
 class Reference(NamedTuple):
-    """An earlier pass's estimate. If `active`, the model is linearised there."""
+    """What earlier passes found. If `active`, the model is linearised at their estimate."""
 
-    mean: Float[Array, "*steps packed"]
-    cov: Float[Array, "*steps n n"]
+    mean: Float[Array, "*steps packed"] | None
+    cov: Float[Array, "*steps n n"] | None
     active: Bool[Array, "*steps"]
     barred: Bool[Array, "*steps m"] | None = None  # readings to reject, whatever they look like
+    jump: Float[Array, "*steps n n+1"] | None = None  # a factor of further process noise
+    cautious: Bool[Array, "*steps"] | None = None  # see `Forecast.underweighted`
+
+    @property
+    def relinearizes(self) -> bool:
+        return self.mean is not None
 
 
 class Belief(NamedTuple):
@@ -83,6 +90,7 @@ class Belief(NamedTuple):
     at: At
     started: Bool[Array, ""]  # false while this is the prior, which needs no prediction
     fault: Fault
+    rival: Rival | None = None  # with outlier rules
 
 
 class Prediction(NamedTuple):
@@ -101,3 +109,4 @@ class Scores(NamedTuple):
     whitened: Float[Array, "*steps m"]
     weight: Float[Array, "*steps m"] | None
     log_likelihood: Float[Array, "*steps"]
+    recovered: Bool[Array, "*steps"] | None = None  # with outlier rules: a jump was let in

@@ -12,21 +12,21 @@ from jaxtyping import Array
 from jaxrecon.estimation._adaptation import Adaptation
 from jaxrecon.estimation._belief import Parts, Reference, Scores
 from jaxrecon.estimation._estimate import Estimate, Innovations
-from jaxrecon.estimation._guards import Fault
 from jaxrecon.estimation._methods import Method
 from jaxrecon.estimation._origin import Origin, remember
 from jaxrecon.estimation._outliers import Outliers
 from jaxrecon.estimation._padding import padding_of
 from jaxrecon.estimation._passes import (
     Moments,
+    Pass,
     Record,
-    relinearize,
     run_pass,
     solving_for_all,
     void_if,
 )
 from jaxrecon.estimation._running import run_model
-from jaxrecon.estimation._status import Cause, Status, raise_failure
+from jaxrecon.estimation._relinearize import relinearize
+from jaxrecon.estimation._status import Status, raise_failure
 from jaxrecon.model import Data, Model
 from jaxrecon.model._arrays import as_float_tree, check_precision, working_dtype
 from jaxrecon.model._data import check_shapes, rows_of
@@ -83,9 +83,11 @@ def smooth(
 
     Args:
         passes: How many times to filter and smooth. Each pass after the first linearises the whole
-            record about the one before, which is Gauss-Newton on the posterior (Bell 1994).
+            record about the one before, which is Gauss-Newton on the posterior (Bell 1994), with
+            damped steps. Ending over 3 sigmas from the answer is `NOT_CONVERGED`, though the last
+            estimate is kept. A gate that locks adds up to three passes.
         tolerance: Stop once a pass moves no estimate by more than this many sigmas. Using up
-            `passes` first is then a failure, though the last estimate is kept.
+            `passes` first is then the failure.
         guess: An `Estimate`, or a history like its `mean`, to linearise the first pass about.
     """
     passes = require_count(passes, "passes")
@@ -180,12 +182,8 @@ def _estimate(
     guess: Any = None,
 ) -> Estimate:
     system, record = bind(model, data)
-    parts, reference, count = resolve(parts), None, jnp.int32(passes)
-    if passes > 1 or guess is not None:
-        first = first_reference(system, record, guess)
-        result, reference, count = relinearize(system, parts, record, first, passes, tolerance)
-    else:
-        result = run_pass(system, parts, record, None, smoothing=passes == 1)
+    parts = resolve(parts)
+    result, reference, count = final_pass(system, parts, record, passes, tolerance, guess)
 
     scores, faults = result.scores, result.faults
     scored_faults = faults
@@ -193,15 +191,12 @@ def _estimate(
         solved = run_pass(solving_for_all(system), parts, record, reference, smoothing=False)
         # The weights are those of the pass that made the estimate.
         scores, scored_faults = solved.scores._replace(weight=scores.weight), solved.faults
-        faults = Fault(
-            *(
-                jnp.where(faults.code[-1] != 0, *pair)
-                for pair in zip(faults, solved.faults, strict=True)
-            )
-        )
-    failed = (scored_faults.code != 0) & (scored_faults.code != int(Cause.NOT_CONVERGED))
-    terms = void_if(failed, scores.log_likelihood)
-    first_bad = jnp.where(faults.code[-1] != 0, jnp.sum(faults.code == 0), -1).astype(jnp.int32)
+        own = faults.fatal[-1] | (solved.faults.code[-1] == 0)
+        own |= (faults.code[-1] != 0) & ~solved.faults.fatal[-1]
+        faults = jax.tree.map(partial(jnp.where, own), faults, solved.faults)
+    terms = void_if(scored_faults.fatal, scores.log_likelihood)
+    cause = faults.code[-1]
+    first_bad = jnp.where(cause != 0, jnp.sum(faults.code != cause), -1).astype(jnp.int32)
     return Estimate(
         time=data.time,
         **own_moments(system, result.moments),
@@ -213,8 +208,43 @@ def _estimate(
         passes=count,
         inputs=record.at.inputs,
         _layout=system.state,
+        recovered=result.scores.recovered,
+        _ruling=None
+        if reference is None or reference.jump is None
+        else (reference.barred, reference.jump),
         _dates=data.dates,
     )
+
+
+def final_pass(
+    system: System, parts: Parts, record: Record, passes: int, tolerance: Any, guess: Any
+) -> tuple[Pass, Reference | None, Array]:
+    """The filter's pass or the smoother's last, what it was told, and the smoother's count."""
+    if passes > 1 or guess is not None:
+        first = first_reference(system, record, guess)
+    elif passes and parts.outliers and system.sensors:
+        first = Reference(None, None, jnp.zeros(len(record.readings), bool))
+    else:
+        return run_pass(system, parts, record, None, smoothing=passes == 1), None, jnp.int32(passes)
+    return relinearize(system, parts, record, first, passes, tolerance)
+
+
+def reference_of(
+    system: System, record: Record, estimate: Estimate, relinearized: bool
+) -> Reference:
+    """With this, one more pass has the estimate's gains: its outliers, jumps and linearisation."""
+    reference = Reference(None, None, jnp.zeros(len(record.readings), bool))
+    if relinearized:
+        reference = first_reference(system, record, estimate._whole)
+    if estimate._ruling is None:
+        return reference
+    barred, jump = estimate._ruling
+    if relinearized and estimate.recovered is not None:
+        # Readings that the last pass rejected stay out, but for those that led it to recover.
+        weights = {name: sensor.weight for name, sensor in estimate.innovations.items()}
+        unplanned = (estimate.recovered & ~jump.any(axis=(1, 2))).any()
+        barred |= (jax.vmap(system.pack_readings)(weights) == 0) & ~unplanned
+    return reference._replace(barred=barred, jump=jump)
 
 
 def first_reference(system: System, record: Record, guess: Any) -> Reference:

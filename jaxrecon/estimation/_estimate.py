@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxrecon.estimation import _views
 from jaxrecon.estimation._status import Status
@@ -66,6 +66,7 @@ class Estimate(eqx.Module):
         status: Whether the pass succeeded, and if not, why and where.
         passes: How many passes the smoother made; zero for a filter.
         inputs: The data's inputs, for `derive`.
+        recovered: With `outliers=`, true where the state was let jump to get out of a locked gate.
     """
 
     time: Float[Array, " steps"]
@@ -82,6 +83,9 @@ class Estimate(eqx.Module):
     _layout: Layout = eqx.field(static=True)
     _joint: Joint | None = eqx.field(default=None, kw_only=True)  # if the model adds states
     _dates: Dates | None = None
+    recovered: Bool[Array, " steps"] | None = eqx.field(default=None, kw_only=True)
+    # The readings that the smoother barred, and the noise that it added for jumps.
+    _ruling: tuple[Any, Any] | None = eqx.field(default=None, kw_only=True)
 
     @property
     def names(self) -> tuple[str, ...]:

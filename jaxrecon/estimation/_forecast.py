@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxrecon.kernels import Covariance, Update, condition
+from jaxrecon.kernels import Covariance, Update, condition, safe_reciprocal, safe_sqrt
 
 
 class Forecast(NamedTuple):
@@ -34,6 +35,18 @@ class Forecast(NamedTuple):
         innovation = jnp.where(kept, self.innovation, 0)
         jacobian = jnp.where(kept[:, None], self.jacobian, 0)
         return Forecast(innovation, kept, jacobian, self.state, self.noise.mask(kept))
+
+    def underweighted(self, active: Bool[Array, ""]) -> "Forecast":
+        """If `active`, as if each channel's noise also held its prediction's and its innovation's.
+
+        An update then moves the state by less than a sigma and at most halves a variance, so a
+        precise sensor cannot make the filter sure of a poor linearisation.
+        """
+        share = self.noise.variances * safe_reciprocal(self.variances + self.innovation**2)
+        scale = jnp.where(active, lax.stop_gradient(safe_sqrt(share)), 1)
+        return self._replace(
+            innovation=scale * self.innovation, jacobian=scale[:, None] * self.jacobian
+        )
 
     def condition(self, traced: int = 0) -> Update:
         return condition(self.state, self.jacobian, self.noise, traced)

@@ -18,6 +18,11 @@ class Fault(NamedTuple):
     code: Int[Array, "*steps"]
     sensor: Int[Array, "*steps"]
 
+    @property
+    def fatal(self) -> Bool[Array, "*steps"]:
+        """An estimate that did not converge is kept; after any other fault there is none."""
+        return (self.code != 0) & (self.code != int(Cause.NOT_CONVERGED))
+
     @staticmethod
     def first(*checks: "tuple[Any, Cause, int] | Fault") -> "Fault":
         """The first of the faults, or of the `(failed, cause, sensor)`, that has happened."""
@@ -32,6 +37,17 @@ class Fault(NamedTuple):
 def not_finite(*arrays: Array) -> Bool[Array, ""]:
     totals = [row_sums(row_sums(jnp.atleast_2d(array))[None])[0] for array in arrays]
     return ~jnp.isfinite(sum(totals))
+
+
+@jax.custom_batching.custom_vmap
+def in_any_run(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The flag; under `vmap`, one for the whole batch, so that a `cond` can still skip work."""
+    return flag
+
+
+@in_any_run.def_vmap
+def _(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return in_any_run(flags.any()), False
 
 
 def only_if(

@@ -59,8 +59,8 @@ _EXPLANATIONS = {
         "outliers= is out of range"
     ),
     Cause.NOT_CONVERGED: (
-        "the smoother's passes did not converge, and moved the estimate most here. Raise passes, "
-        "or start from a better guess="
+        "the smoother's passes, or one update's iterations, did not converge, and the estimate "
+        "is unsettled here. Raise passes or iterations, or start from a better guess="
     ),
     Cause.TOO_LATE: (
         "the row is from before the oldest that the stream has kept, since its start or its last "

@@ -1,6 +1,6 @@
 """One step of every filter: predict, weigh the readings, update."""
 
-from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,11 @@ from jaxrecon.estimation._adaptation import Context, first_memory
 from jaxrecon.estimation._belief import Belief, Parts, Point, Prediction, Reference, Scores
 from jaxrecon.estimation._correct import Correction, correct
 from jaxrecon.estimation._guards import Fault, not_finite, only_if
+from jaxrecon.estimation._iterate import iterate
 from jaxrecon.estimation._linearize import observe, predict
-from jaxrecon.estimation._methods import Method
+from jaxrecon.estimation._recovery import Rival, contest
 from jaxrecon.estimation._status import Cause
-from jaxrecon.kernels import Covariance, Link, link, matvec
+from jaxrecon.kernels import Covariance, Link, link, matmul, matvec
 from jaxrecon.model import At
 from jaxrecon.model._system import System
 
@@ -32,6 +33,9 @@ def start(system: System, parts: Parts, at: At, relinearizes: bool = False) -> B
         at=at,
         started=jnp.array(False),
         fault=Fault.first((not_finite(anchor, covariance.factor), Cause.BAD_PRIOR, 0)),
+        rival=Rival.none(offset.size, system.channel_count, system.dtype)
+        if parts.outliers and system.sensors
+        else None,
     )
 
 
@@ -68,15 +72,23 @@ def advance_in_full(
         ),
     )
     predicted = belief.covariance.transform(prediction.transition).add(prediction.noise)
+    jump = None
+    if belief.rival is not None:
+        jump = belief.rival.jump(
+            matmul(lax.stop_gradient(prediction.transition), belief.rival.effect)
+        )
+        if reference is not None and reference.jump is not None:
+            jump = jnp.where(belief.rival.won, jump, reference.jump)
+        predicted = predicted.add(Covariance.from_factor(jump))
     earlier = system.x(system.layout.plus(belief.anchor, point.offset))
     context = Context(system, earlier, belief.at, belief.started)
 
     def preferred(own: Point) -> Point:
-        if reference is None:
+        if reference is None or reference.mean is None:
             return own
         smoothed = Point(
             system.layout.minus(reference.mean, prediction.anchor),
-            own.spread and Covariance.from_matrix(reference.cov, check=False),
+            own.spread and Covariance.from_matrix(cast(Array, reference.cov), check=False),
         )
         return jax.tree.map(lambda a, b: jnp.where(reference.active, a, b), smoothed, own)
 
@@ -84,6 +96,8 @@ def advance_in_full(
         forecast, magnitude, fault = observe(
             system, parts.method, prediction, predicted, preferred(point), at, readings
         )
+        if reference is not None and reference.cautious is not None:
+            forecast = forecast.underweighted(reference.cautious)
         barred = reference and reference.barred
         corrected = correct(
             parts, context, belief.memories, forecast, magnitude, barred, size * smoothing
@@ -92,9 +106,20 @@ def advance_in_full(
             offset=prediction.offset + corrected.offset, fault=Fault.first(fault, corrected.fault)
         )
 
-    corrected = _iterate(
-        parts.method, correct_at, Point.of(parts.method, prediction.offset, predicted)
-    )
+    if parts.method.iterations == 1:
+        corrected = correct_at(Point.of(parts.method, prediction.offset, predicted))
+    else:
+        # A later pass is linearised where it is told, and a cautious one is not meant to converge.
+        told = [] if reference is None else [reference.active, reference.cautious]
+        corrected, unsettled = iterate(
+            system,
+            parts.method,
+            prediction,
+            predicted,
+            correct_at,
+            lambda offset: residuals_at(system, prediction, predicted, offset, at, readings),
+            damped=~jnp.array([False, *(flag for flag in told if flag is not None)]).any(),
+        )
     backward = None
     if smoothing:
         update, forecast = corrected.update, corrected.forecast
@@ -104,35 +129,61 @@ def advance_in_full(
         )
     covariance = backward.filtered if backward else corrected.covariance.compress()
     fault = Fault.first(
-        belief.fault,
         (~(jnp.isfinite(at.t) & (at.t >= belief.at.t)), Cause.BAD_TIME, 0),
         prediction.fault,
         corrected.fault,
         (not_finite(corrected.offset, covariance.factor**2), Cause.UPDATE_NOT_FINITE, 0),
     )
+    if parts.method.iterations == 1:
+        fault = Fault.first(belief.fault, fault)
+    else:
+        worst = belief.fault._replace(code=belief.fault.code * belief.fault.fatal)
+        fault = Fault.first(worst, fault, belief.fault, (unsettled, Cause.NOT_CONVERGED, 0))
+    rival, scores = belief.rival, corrected.scores
+    if rival is not None:
+        scores = scores._replace(recovered=jnp.any(cast(Array, jump) != 0))
+        rival = _contested(system, rival, prediction, corrected, covariance, reference)
     updated = Belief(
         anchor=prediction.anchor,
         offset=corrected.offset,
         covariance=covariance,
-        relinearize_at=reference
+        relinearize_at=belief.relinearize_at
         and preferred(Point.of(parts.method, corrected.offset, covariance)),
         memories=corrected.memories,
         at=at,
         started=jnp.array(True),
         fault=fault,
+        rival=rival,
     )
-    return updated, corrected.scores, backward, corrected, prediction
+    return updated, scores, backward, corrected, prediction
 
 
-def _iterate(method: Method, correct_at: Callable[[Point], Correction], first: Point) -> Correction:
-    """Every iteration starts from the same prediction, so a reading counts once."""
+def residuals_at(
+    system: System,
+    prediction: Prediction,
+    covariance: Covariance,
+    offset: Float[Array, " n"],
+    at: At,
+    readings: Float[Array, " m"],
+) -> Float[Array, " m"]:
+    """The readings less what the sensors themselves give at this offset from the anchor."""
+    point = Point(offset, None)
+    return observe(system, None, prediction, covariance, point, at, readings)[0].innovation
 
-    def again(point: Point, _: None) -> tuple[Point, Correction]:
-        corrected = correct_at(point)
-        return Point.of(method, corrected.offset, corrected.covariance), corrected
 
-    if method.iterations == 1:
-        return correct_at(first)
-    # With the last iteration in the loop too, the sensors are compiled once.
-    _, corrections = lax.scan(again, first, length=method.iterations)
-    return jax.tree.map(lambda each: each[-1], corrections)
+def _contested(
+    system: System,
+    rival: Rival,
+    prediction: Prediction,
+    corrected: Correction,
+    covariance: Covariance,
+    reference: Reference | None,
+) -> Rival:
+    offered, weight = corrected.offered, cast(Array, corrected.scores.weight)
+    if reference is not None and reference.barred is not None:
+        offered = offered.keeping(~reference.barred)
+    gain = jnp.where(system.considered[:, None], 0, corrected.update.gain)
+    removed = matmul(*lax.stop_gradient((gain, corrected.forecast.jacobian)))
+    return contest(
+        rival, prediction.transition, offered, weight, removed, covariance, system.considered
+    )

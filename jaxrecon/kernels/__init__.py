@@ -1,6 +1,6 @@
 """Arrays in, arrays out. Internal: these names may change between releases."""
 
-from jaxrecon.kernels._backward import Link, link, smooth_backward
+from jaxrecon.kernels._backward import Link, link, respond, smooth_backward
 from jaxrecon.kernels._covariance import Covariance, with_derivative_of
 from jaxrecon.kernels._fusion import as_one_kernel, compile_sooner, computed_once
 from jaxrecon.kernels._inline import inline_products
@@ -44,6 +44,7 @@ __all__ = [
     "matmul",
     "matvec",
     "recomputed",
+    "respond",
     "rounding",
     "row_sums",
     "safe_reciprocal",

@@ -42,6 +42,7 @@ class Link(NamedTuple):
     gain: Float[Array, "*steps n m"]
     whitener: Float[Array, "*steps m m"]
     whitened: Float[Array, "*steps m"]
+    shift_gain: Float[Array, "*steps n m"]  # from the whitened innovation to `shift`
 
 
 def link(
@@ -66,6 +67,7 @@ def link(
         gain=update.gain,
         whitener=update.whitener,
         whitened=whitened,
+        shift_gain=update.traced_gain,
     )
 
 
@@ -95,6 +97,31 @@ def smooth_backward(
     zero = jnp.zeros_like(identity)
     last = (zero[0], identity), (zero[0], zero), zero
     return lax.scan(back, last, (links, *extras), reverse=True)[1]
+
+
+def respond(
+    links: Link,
+    pushes: Float[Array, "steps n"],
+    readings: Float[Array, "steps m"],
+    considered: np.ndarray,
+) -> Float[Array, "steps n"]:
+    """How the smoothed means move if these are added to each prediction and to each reading."""
+
+    def forward(mean: Array, row: tuple[Link, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        step, push, reading = row
+        mean = matvec(step.transition, mean) + push
+        innovation = reading - matvec(step.jacobian, mean)
+        mean = mean + jnp.where(considered, 0, matvec(step.gain, innovation))
+        return mean, (mean, matvec(step.shift_gain, matvec(step.whitener, innovation)))
+
+    def back(later: Array, row: tuple[Link, Array, Array]) -> tuple[Array, Array]:
+        step, mean, shift = row
+        smoothed = mean + jnp.where(considered, 0, matvec(step.filtered.factor, later))
+        return shift + matvec(step.slope, later), smoothed
+
+    zero = jnp.zeros_like(pushes[0])
+    _, filtered = lax.scan(forward, zero, (links, pushes, readings))
+    return lax.scan(back, zero, (links, *filtered), reverse=True)[1]
 
 
 _Moments = tuple[Float[Array, " n"], Float[Array, "n n"]]
