@@ -24,8 +24,8 @@ from jaxrecon.estimation._passes import (
     solving_for_all,
     void_if,
 )
-from jaxrecon.estimation._running import run_model
 from jaxrecon.estimation._relinearize import relinearize
+from jaxrecon.estimation._running import run_model
 from jaxrecon.estimation._status import Status, raise_failure
 from jaxrecon.model import Data, Model
 from jaxrecon.model._arrays import as_float_tree, check_precision, working_dtype

@@ -22,7 +22,7 @@ PATIENCE = 8  # readings that the rival must predict, and that each other channe
 _LONGEST_WAIT = 100  # rows, for a channel that has gone quiet
 _REFUTED = 16.0  # a squared residual of the rival's, or its excess over the sound readings' own
 _SLACK = 0.03  # of an innovation: across a large jump, the linear model is not exact
-_WIDTH = 3.0  # the rival's prior sigma, in units of the innovation that raised it
+_WIDTH = 10.0  # the rival's prior sigma, in units of the innovation that raised it
 
 
 class Rival(NamedTuple):

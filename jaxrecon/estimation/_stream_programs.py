@@ -14,7 +14,7 @@ from jaxrecon.estimation._driver import innovations_by_sensor, own_moments
 from jaxrecon.estimation._estimate import Estimate
 from jaxrecon.estimation._guards import only_if
 from jaxrecon.estimation._packing import Flat, Static, flatten, unflatten
-from jaxrecon.estimation._passes import _moments, histories, moments, void_if
+from jaxrecon.estimation._passes import histories, moments, moments_about, void_if
 from jaxrecon.estimation._progress import (
     Progress,
     Row,
@@ -130,15 +130,15 @@ def smooth_window(plan: Static, arrays: list[Array], row_form: Static, flat: Fla
 
     oldest = jax.tree.map(lambda column: column[window.used.argmax()], window.before)
     beliefs, scores, links, adaptation = lax.scan(forward, oldest, (window.rows, window.used))[1]
-    void = ~window.used | (latest.fault.code != 0)
+    void = ~window.used | latest.fault.fatal
 
     def finish(correction: Array, cov: Array, anchor: Array, offset: Array, void: Array) -> Any:
-        return _moments(system.layout, anchor, offset + correction, cov, void)
+        return moments_about(system.layout, anchor, offset + correction, cov, void)
 
     smoothed = smooth_backward(
         links, system.considered, finish, beliefs.anchor, beliefs.offset, void
     )
-    terms = void_if(latest.fault.code != 0, scores.log_likelihood)
+    terms = void_if(latest.fault.fatal, scores.log_likelihood)
     innovations, adaptation = jax.vmap(void_if)(
         void, (innovations_by_sensor(system, scores), adaptation)
     )

@@ -29,7 +29,7 @@ from jaxtyping import Array, Float
 
 from jaxrecon.estimation import EKF, Adaptation, Estimate, Evidence, filter, smooth
 from jaxrecon.estimation._belief import Belief, Parts, Point, Reference
-from jaxrecon.estimation._driver import bind, first_reference
+from jaxrecon.estimation._driver import bind, reference_of
 from jaxrecon.estimation._estimate import program_along
 from jaxrecon.estimation._linearize import predict
 from jaxrecon.estimation._passes import Record
@@ -185,27 +185,23 @@ def _freeze(
 ) -> _Step:
     """Run the filter's steps once more, and keep their gains and Jacobians."""
     parts = Parts(parts.method, (*parts.adapt, _SensorNoiseSeen()), parts.outliers)
-    final = first_reference(system, record, estimate._whole)
-    if parts.outliers and system.sensors:
-        weights = {name: sensor.weight for name, sensor in estimate.innovations.items()}
-        final = final._replace(barred=jax.vmap(system.pack_readings)(weights) == 0)
+    final = reference_of(system, record, estimate, relinearized)
 
-    def step(before: Belief, row: tuple[Record, Reference]) -> tuple[Belief, _Step]:
-        (at, readings, _), result = row
-        reference = result if relinearized else None
+    def step(before: Belief, row: tuple[Record, Reference, Array]) -> tuple[Belief, _Step]:
+        (at, readings, _), reference, mean = row
         after, _, link = advance(system, parts, before, at, readings, reference, smoothing=True)
         assert link is not None
         _, output_jacobian = value_and_jacobian(
             lambda offset: output(system.layout.plus(after.anchor, offset), at),
             layout.minus,
-            system.layout.minus(result.mean, after.anchor),
+            system.layout.minus(mean, after.anchor),
         )
         noise = Covariance.from_matrix(after.memories[-1], check=False)
         gain = jnp.where(system.considered[:, None], 0, link.gain)
         return after, _Step(before, at, link, noise, gain, output_jacobian)
 
     first = start(system, parts, _first(record.at), relinearized)
-    return jax.lax.scan(step, first, (record, final))[1]
+    return jax.lax.scan(step, first, (record, final, estimate._whole.mean.astype(system.dtype)))[1]
 
 
 def _forward(

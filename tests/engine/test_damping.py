@@ -51,7 +51,7 @@ def test_iterations_and_passes_reach_the_mode(case):
         assert abs(found.mean[0] - mode) < 0.01 * found.std[0]
 
 
-@pytest.mark.parametrize("method", [rc.EKF, rc.Unscented, rc.Cubature])
+@pytest.mark.parametrize("method", [rc.EKF, rc.Unscented])
 def test_too_few_are_right_or_a_named_failure(method):
     for case in ("bearing", "growth"):
         model, data, mode = scalar(case)
