@@ -22,7 +22,7 @@ _UNSOUND = 3.0  # sigmas from the answer, beyond which a fixed number of passes 
 _TRUSTED = 1.0  # sigmas from the answer, within which a pass's verdicts on readings count
 _ASTRAY = 100.0  # sigmas from the answer, at which the filter is taken to have diverged
 _CRAWL = 1 / 32  # of a step
-_PASSES_TO_RESTART = 3
+_PASSES_TO_RESTART = 6  # with fewer left, a second start would not catch up
 
 
 class _Result(NamedTuple):

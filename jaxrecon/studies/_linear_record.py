@@ -10,14 +10,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrecon.estimation import Estimate
 from jaxrecon.estimation._belief import Belief, Parts
-from jaxrecon.estimation._driver import bind, first_reference
+from jaxrecon.estimation._driver import bind, reference_of
 from jaxrecon.estimation._origin import Origin
 from jaxrecon.estimation._passes import solving_for_all
 from jaxrecon.estimation._step import advance_in_full, start
 from jaxrecon.kernels import matmul, matvec, safe_reciprocal
 from jaxrecon.model import Data, Model
 from jaxrecon.model._free import resolve
-from jaxrecon.model._joint import Joint
 from jaxrecon.model._traced import traced
 
 _BREAK = 5  # times the step that nine in ten are within
@@ -88,7 +87,7 @@ def linear_record(estimate: Estimate, origin: Origin) -> tuple[LinearRecord, np.
     model, data, options = origin
     parts = Parts(options.get("method"), options.get("adapt", ()), options.get("outliers"))
     relinearized = options.get("passes", 1) > 1 or options.get("guess") is not None
-    found = _linearize(traced(model, data), data, parts, estimate._whole if relinearized else None)
+    found = _linearize(traced(model, data), data, parts, estimate, relinearized)
     record, prior = jax.tree.map(np.asarray, found)
 
     # A row that no time leads to has no rate of its own: it takes the last one, or else the first.
@@ -116,13 +115,13 @@ def _square(factors: Float[np.ndarray, "steps n r"]) -> Float[np.ndarray, "steps
 
 @eqx.filter_jit
 def _linearize(
-    model: Model, data: Data, parts: Parts, about: Joint | None
+    model: Model, data: Data, parts: Parts, estimate: Estimate, relinearized: bool
 ) -> tuple[LinearRecord, Array]:
     """Its `rate` is still the state's."""
     system, record = bind(model, data)
     system, parts, layout = solving_for_all(system), resolve(parts), system.layout
     own = np.arange(layout.size) < system.state.size
-    reference = None if about is None else first_reference(system, record, about)
+    reference = reference_of(system, record, estimate, relinearized)
     driven = model.input_noise is not None or bool(model.input_error)
 
     def step(before: Belief, row: tuple) -> tuple[Belief, LinearRecord]:
@@ -152,6 +151,6 @@ def _linearize(
             rate_slope=matmul(used.jacobian, to_rate) if driven else None,
         )
 
-    first = start(system, parts, jax.tree.map(lambda column: column[0], record.at), bool(reference))
+    first = start(system, parts, jax.tree.map(lambda column: column[0], record.at), relinearized)
     rows = record.at, record.readings, reference
     return jax.lax.scan(step, first, rows)[1], first.covariance.factor
