@@ -65,7 +65,7 @@ class Bearings:
 
 
 class Ranges:
-    """Two turns of a low orbit with no process noise, and 1 m ranges from three stations in turn."""
+    """Two turns of a low orbit with no process noise; 1 m ranges from three stations, unmasked."""
 
     name, steps, dt, sigma, unknowns = "ranges", 100, 120.0, 1.0, 0
     gm, time = 3.986004418e14, dt * np.arange(steps)

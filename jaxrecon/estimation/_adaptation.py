@@ -144,7 +144,7 @@ def with_noise_of(
         raise TypeError(f"{owner}.process_noise must give a pair, as in (1.0, Noise(std=...))")
     unit = context.process_noise(added[1], f"{owner} direction")
     scaled = unit.scale(jnp.asarray(added[0], system.dtype))
-    return forecast._replace(state=forecast.state.add(scaled))
+    return forecast.with_process_noise(scaled)
 
 
 def _in_precision(memory: PyTree, dtype: Any) -> PyTree:

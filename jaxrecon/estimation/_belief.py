@@ -109,4 +109,5 @@ class Scores(NamedTuple):
     whitened: Float[Array, "*steps m"]
     weight: Float[Array, "*steps m"] | None
     log_likelihood: Float[Array, "*steps"]
+    blurred: Bool[Array, "*steps"]  # a sensor's noise was lost in the rounding of its prediction
     recovered: Bool[Array, "*steps"] | None = None  # with outlier rules: a jump was let in

@@ -23,6 +23,8 @@ from jaxrecon.kernels import (
     safe_sqrt,
 )
 
+_BLUR = 4  # roundings of a predicted sigma: a sensor's sigma this small comes out 3% wrong
+
 
 class Correction(NamedTuple):
     offset: Float[Array, " n"]
@@ -95,11 +97,14 @@ def correct(
     if screening:
         invalid = (screening.invalid & forecast.observed).any()
         fault = Fault.first(fault, (invalid, Cause.UPDATE_NOT_FINITE, 0))
+    noise, spread = expected.noise.variances, expected.variances
+    blur = (_BLUR * jnp.finfo(system.dtype).eps) ** 2 * spread
     scores = Scores(
         innovation=jnp.where(forecast.observed, forecast.innovation, jnp.nan),
-        std=jnp.where(forecast.observed, safe_sqrt(expected.variances), jnp.nan),
+        std=jnp.where(forecast.observed, safe_sqrt(spread), jnp.nan),
         whitened=jnp.where(diagonal(whitener) != 0, whitened, jnp.nan),
         weight=jnp.where(forecast.observed, screening.weight, jnp.nan) if screening else None,
         log_likelihood=screening.log_likelihood if screening else log_density(whitener, whitened),
+        blurred=((noise > 0) & (noise < blur)).any(),
     )
     return Correction(offset, covariance, learned, scores, fault, update, used, offered)

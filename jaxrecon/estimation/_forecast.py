@@ -20,6 +20,8 @@ class Forecast(NamedTuple):
     jacobian: Float[Array, "m n"]
     state: Covariance
     noise: Covariance
+    fresh: Covariance | None = None  # the part of `state` that came in since the last row
+    resolution: Float[Array, " m"] | None = None  # a noiseless channel's sigma below this is zero
 
     @property
     def variances(self) -> Float[Array, " m"]:
@@ -30,11 +32,17 @@ class Forecast(NamedTuple):
         added = Covariance.from_variances(jnp.where(self.observed, variances, 0))
         return self._replace(noise=self.noise.add(added))
 
+    def with_process_noise(self, added: Covariance) -> "Forecast":
+        return self._replace(
+            state=self.state.add(added), fresh=self.fresh and self.fresh.add(added)
+        )
+
     def keeping(self, channels: Bool[Array, " m"]) -> "Forecast":
         kept = self.observed & channels
         innovation = jnp.where(kept, self.innovation, 0)
         jacobian = jnp.where(kept[:, None], self.jacobian, 0)
-        return Forecast(innovation, kept, jacobian, self.state, self.noise.mask(kept))
+        noise = self.noise.mask(kept)
+        return self._replace(innovation=innovation, observed=kept, jacobian=jacobian, noise=noise)
 
     def underweighted(self, active: Bool[Array, ""]) -> "Forecast":
         """If `active`, as if each channel's noise also held its prediction's and its innovation's.
@@ -49,4 +57,4 @@ class Forecast(NamedTuple):
         )
 
     def condition(self, traced: int = 0) -> Update:
-        return condition(self.state, self.jacobian, self.noise, traced)
+        return condition(self.state, self.jacobian, self.noise, traced, self.resolution)

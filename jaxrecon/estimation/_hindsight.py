@@ -50,11 +50,13 @@ def revise(
     scores: Scores,
     residuals: Float[Array, "steps m"],
     first: Bool[Array, ""],
+    trusted: Bool[Array, ""],
 ) -> tuple[Ruling, Bool[Array, ""]]:
     """The ruling for the next pass, and whether it differs.
 
     `residuals` are the readings' from the smoothed estimate, in sigmas. Only the `first` revision
-    doubts early readings, so that a lock which outlasts it counts as a jump.
+    doubts early readings, so that a lock which outlasts it counts as a jump. Doubt can be undone,
+    and is all that comes of a pass whose linearisation is not yet `trusted`.
     """
     locks, scores, residuals = lax.stop_gradient((locks, scores, residuals))
     steps, seen = locks.won.size, ~jnp.isnan(scores.innovation)
@@ -82,17 +84,18 @@ def revise(
     single = lasting & ~closes & ~opens
     usual = next_from(onset, scores.std)
     culprit = _unchecked_before(onset, seen & (scores.weight > 0), scores.std, usual)
-    blamed = first & single[:, None] & suspects & (culprit < steps)
+    silent = upcoming.at[onset].get(mode="fill", fill_value=steps) > row[:, None]
+    blamed = first & single[:, None] & (suspects | silent) & (culprit < steps)
     doubted = _spans(blamed, culprit, onset[:, None]) & seen
-    jumped = jnp.where(single & ~blamed.any(axis=1), onset, steps)
+    jumped = jnp.where(trusted & single & ~blamed.any(axis=1), onset, steps)
 
-    cleared = ruling.doubted & (jnp.abs(residuals) <= DISOWNED)
+    cleared = trusted & ruling.doubted & (jnp.abs(residuals) <= DISOWNED)
     revised = Ruling(
-        barred=(ruling.barred & ~cleared) | (barred & seen) | doubted,
-        doubted=doubted,
+        barred=(ruling.barred & ~cleared) | (trusted & barred & seen) | doubted,
+        doubted=doubted | (ruling.doubted & ~cleared),
         jumps=ruling.jumps.at[jumped].set(locks.jump, mode="drop"),
     )
-    return revised, locks.won.any() | cleared.any()
+    return revised, (trusted & locks.won.any()) | (cleared | doubted).any()
 
 
 def _burst_starts(
@@ -126,7 +129,8 @@ def _unchecked_before(
     def back(_: int, carried: tuple[Array, Array]) -> tuple[Array, Array]:
         place, found = carried
         place = jnp.where(place > 0, jnp.take_along_axis(latest, jnp.maximum(place - 1, 0), 0), -1)
-        wide = jnp.take_along_axis(std, jnp.maximum(place, 0), 0) ** 2 > _UNCHECKED * usual**2
+        variance = jnp.take_along_axis(std, jnp.maximum(place, 0), 0) ** 2
+        wide = ~(variance <= _UNCHECKED * usual**2)  # so too in a channel that never reads again
         return place, jnp.where(wide & (place >= 0), place, found)
 
     start = jnp.broadcast_to(onset[:, None], (steps, channels))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxrecon.estimation._belief import Belief, Parts, Reference, Scores
 from jaxrecon.estimation._guards import Fault
@@ -136,6 +136,18 @@ def moments(system: System, belief: Belief) -> Moments:
     return moments_about(
         system.layout, belief.anchor, belief.offset, belief.covariance.matrix, failed
     )
+
+
+def first_imprecise(system: System, result: Pass) -> Int[Array, ""]:
+    """The first row at which rounding may have spoiled the estimate, or -1."""
+    spoiled = result.scores.blurred
+    if jnp.finfo(system.dtype).bits < 64:
+        # The mean is rounded at every step, and a filter with a long memory keeps all of that.
+        mean, std, _ = result.moments
+        steps = jnp.arange(1, len(std) + 1, dtype=std.dtype)[:, None]
+        gathered = jnp.finfo(std.dtype).eps * system.layout.magnitudes(mean) * jnp.sqrt(steps)
+        spoiled |= ((std > 0) & (gathered > 2 * std)).any(axis=1)
+    return jnp.where(spoiled.any(), spoiled.argmax(), -1).astype(jnp.int32)
 
 
 def void_if(failed: Array, tree: Any) -> Any:

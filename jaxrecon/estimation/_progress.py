@@ -72,7 +72,8 @@ def take(
     failed = taken.fault.code != 0
     # The weights are those of the filter that makes the estimate.
     score = scores[-1]._replace(
-        weight=scores[0].weight, log_likelihood=void_if(taken.fault.fatal, scores[-1].log_likelihood)
+        weight=scores[0].weight,
+        log_likelihood=void_if(taken.fault.fatal, scores[-1].log_likelihood),
     )
     taken = taken._replace(
         log_likelihood=progress.log_likelihood + score.log_likelihood,

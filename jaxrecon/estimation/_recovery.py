@@ -19,7 +19,7 @@ from jaxrecon.kernels import Covariance, matmul, matvec, safe_reciprocal, safe_s
 
 DISOWNED = 3.0  # sigmas, at the least
 PATIENCE = 8  # readings that the rival must predict, and that each other channel must give
-_LONGEST_WAIT = 100  # rows, for a channel that has gone quiet
+_FIRST_WAIT, _LONGEST_WAIT = 30, 100  # rows, for a channel that has gone quiet
 _REFUTED = 16.0  # a squared residual of the rival's, or its excess over the sound readings' own
 _SLACK = 0.03  # of an innovation: across a large jump, the linear model is not exact
 _WIDTH = 10.0  # the rival's prior sigma, in units of the innovation that raised it
@@ -38,6 +38,7 @@ class Rival(NamedTuple):
     offsets: Float[Array, " m"]  # each channel's last disowned innovation, or zero
     heard: Int[Array, " m"]  # readings accepted in its lifetime
     quiet: Int[Array, " m"]  # rows since one was accepted
+    patience: Int[Array, " m"]  # rows of quiet after which a channel is no longer awaited
 
     @staticmethod
     def none(size: int, channels: int, dtype: np.dtype) -> "Rival":
@@ -45,12 +46,12 @@ class Rival(NamedTuple):
         counts = jnp.zeros(channels, jnp.int32)
         return Rival(
             *(square, square, square[0], square, jnp.int32(-1), zero, zero),
-            *(jnp.zeros(channels, dtype), counts, counts + _LONGEST_WAIT),
+            *(jnp.zeros(channels, dtype), counts, counts + _LONGEST_WAIT, counts),
         )
 
     @property
     def won(self) -> Bool[Array, ""]:
-        awaited = (self.offsets == 0) & (self.quiet < _LONGEST_WAIT) & (self.heard < PATIENCE)
+        awaited = (self.offsets == 0) & (self.quiet < self.patience) & (self.heard < PATIENCE)
         return self.lead >= jnp.where(awaited.any(), _LONGEST_WAIT, PATIENCE)
 
     def jump(self, directions: Float[Array, "n n"]) -> Float[Array, "n n+1"]:
@@ -96,11 +97,14 @@ def contest(
     alive &= ~(disowned & ~(squares <= _REFUTED)).any()
 
     quiet = jnp.where(accepted, 0, jnp.minimum(rival.quiet + 1, _LONGEST_WAIT))
+    # A channel that has read only once, or not for long, gives no reason to expect it soon.
+    usual = jnp.where(rival.quiet < _LONGEST_WAIT, _LONGEST_WAIT, _FIRST_WAIT)
+    patience = jnp.where(accepted, usual, rival.patience).astype(jnp.int32)
     offsets = jnp.where(disowned, innovation, 0)
     older = Rival(
         *(rival.origin, effect - matmul(removed, effect), size, spread, rival.age + 1),
         *(lead.astype(size.dtype), against, jnp.where(disowned, offsets, rival.offsets)),
-        *(rival.heard + accepted, quiet),
+        *(rival.heard + accepted, quiet, patience),
     )
 
     # A jump is shaped like the filter's own error, which keeps whatever is exactly known.
@@ -114,6 +118,7 @@ def contest(
         age=jnp.where(width > 0, 0, -1).astype(jnp.int32),
         offsets=offsets,
         quiet=quiet,
+        patience=patience,
     )
     return jax.tree.map(lambda old, new: jnp.where(alive, old, new), older, newborn)
 

@@ -157,9 +157,9 @@ def _take_pass(
     if ruling is not None:
         assert linear.rows.lock is not None
         newer, differs = revise(
-            ruling, linear.rows.lock, scores, linear.residuals, plan.revisions == 0
+            ruling, linear.rows.lock, scores, linear.residuals, plan.revisions == 0, trusted
         )
-        revised = differs & trusted & (plan.revisions < _MOST_REVISIONS)
+        revised = differs & ~failed & (plan.revisions < _MOST_REVISIONS)
         ruling = _chosen(revised, newer, ruling)
         # A reading on a gate's edge could go in and out for ever; the second rejection is final.
         rejections = jnp.where(trusted & ~revised, rejections + (rejected & ~plan.rejected), 0)

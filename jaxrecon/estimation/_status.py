@@ -1,6 +1,7 @@
 """Failure as data: why a pass failed, and where."""
 
 import enum
+import warnings
 
 import equinox as eqx
 import jax
@@ -76,6 +77,8 @@ class Status(eqx.Module):
     step: Int[Array, "*batch"]  # the first bad step; -1 if there is none
     sensor: Int[Array, "*batch"]  # an index into `sensors`, when the cause names one
     sensors: tuple[str, ...] = eqx.field(static=True)
+    # The first step at which rounding may have spoiled the estimate, or -1: a warning, no failure.
+    _imprecise: Int[Array, "*batch"] | None = eqx.field(default=None, kw_only=True)
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -86,7 +89,7 @@ class Status(eqx.Module):
         """The cause in words. For a batch, it counts the failures and explains the first."""
         codes = np.asarray(self.code)
         if not codes.any():
-            return "ok"
+            return f"ok, but {doubt}" if (doubt := self._doubt) else "ok"
         run = np.unravel_index(np.argmax(codes != 0), codes.shape)
         cause = Cause(int(codes[run]))
         sensor = self.sensors[int(np.asarray(self.sensor)[run])] if self.sensors else ""
@@ -98,6 +101,18 @@ class Status(eqx.Module):
             return text
         place = ", ".join(str(int(index)) for index in run)
         return f"{np.count_nonzero(codes)} of {codes.size} runs failed. Run {place}: {text}"
+
+    @property
+    def _doubt(self) -> str:
+        steps = np.asarray(-1 if self._imprecise is None else self._imprecise)
+        if steps.max(initial=-1) < 0:
+            return ""
+        return (
+            f"precision runs out at step {steps[steps >= 0].min()}, so the estimate and its sigmas "
+            "may be wrong. A prior or a prediction is too wide beside a sensor's noise, or a state "
+            "too large beside its sigma. Narrow the prior, measure the state from a nearer origin, "
+            "or use float64."
+        )
 
     def check(self) -> None:
         """Raise `EstimationError` after a failure. Under `jit` or `vmap` nothing can be raised."""
@@ -124,5 +139,9 @@ class EstimationError(RuntimeError):
 
 def raise_failure(status: Status) -> None:
     """Under `jit` or `vmap` nothing can be raised, and the status alone tells."""
-    if not status.traced and np.asarray(status.code).any():
+    if status.traced:
+        return
+    if np.asarray(status.code).any():
         raise EstimationError(status)
+    if doubt := status._doubt:
+        warnings.warn(f"The filter's {doubt}", RuntimeWarning, stacklevel=4)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxrecon.estimation._adaptation import Context, first_memory
 from jaxrecon.estimation._belief import Belief, Parts, Point, Prediction, Reference, Scores
 from jaxrecon.estimation._correct import Correction, correct
+from jaxrecon.estimation._damping import rounding_of
 from jaxrecon.estimation._guards import Fault, not_finite, only_if
 from jaxrecon.estimation._iterate import iterate
 from jaxrecon.estimation._linearize import observe, predict
@@ -71,15 +72,15 @@ def advance_in_full(
             anchor=belief.anchor, transition=jnp.asarray(np.eye(size), system.dtype)
         ),
     )
-    predicted = belief.covariance.transform(prediction.transition).add(prediction.noise)
-    jump = None
+    fresh, jump = prediction.noise, None
     if belief.rival is not None:
         jump = belief.rival.jump(
             matmul(lax.stop_gradient(prediction.transition), belief.rival.effect)
         )
         if reference is not None and reference.jump is not None:
             jump = jnp.where(belief.rival.won, jump, reference.jump)
-        predicted = predicted.add(Covariance.from_factor(jump))
+        fresh = fresh.add(Covariance.from_factor(jump))
+    predicted = belief.covariance.transform(prediction.transition).add(fresh)
     earlier = system.x(system.layout.plus(belief.anchor, point.offset))
     context = Context(system, earlier, belief.at, belief.started)
 
@@ -96,6 +97,11 @@ def advance_in_full(
         forecast, magnitude, fault = observe(
             system, parts.method, prediction, predicted, preferred(point), at, readings
         )
+        forecast = forecast._replace(fresh=fresh if smoothing else None)
+        if parts.method._uses_spread:
+            # Sigma points are differences of whole values, and carry the rounding of those.
+            blur = rounding_of(system.layout.magnitudes(prediction.anchor))
+            forecast = forecast._replace(resolution=matvec(jnp.abs(forecast.jacobian), blur))
         if reference is not None and reference.cautious is not None:
             forecast = forecast.underweighted(reference.cautious)
         barred = reference and reference.barred
@@ -123,9 +129,15 @@ def advance_in_full(
     backward = None
     if smoothing:
         update, forecast = corrected.update, corrected.forecast
-        whitened = matvec(update.whitener, forecast.innovation)
+        # Noise that is added after an update has no place in the plain backward relation.
+        plain = corrected.covariance.factor.shape == update.posterior.factor.shape
         backward = link(
-            corrected.covariance, update, prediction.transition, forecast.jacobian, whitened
+            corrected.covariance,
+            update,
+            prediction.transition,
+            forecast.jacobian,
+            forecast.innovation,
+            forecast.fresh if plain else None,
         )
     covariance = backward.filtered if backward else corrected.covariance.compress()
     fault = Fault.first(

@@ -23,10 +23,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxrecon.kernels._covariance import Covariance, with_derivative_of
+from jaxrecon.kernels._covariance import Covariance, keeping_rule, with_derivative_of
 from jaxrecon.kernels._factorise import triangularise
-from jaxrecon.kernels._linalg import factor_product, gram, matmul, matvec, sandwich, widen
-from jaxrecon.kernels._update import Update
+from jaxrecon.kernels._linalg import diagonal, factor_product, gram, matmul, matvec, sandwich, widen
+from jaxrecon.kernels._update import Update, condition
 
 
 class Link(NamedTuple):
@@ -43,6 +43,8 @@ class Link(NamedTuple):
     whitener: Float[Array, "*steps m m"]
     whitened: Float[Array, "*steps m"]
     shift_gain: Float[Array, "*steps n m"]  # from the whitened innovation to `shift`
+    moved: Float[Array, "*steps n"]  # by the update
+    fresh: Covariance | None  # the noise on the way to this step
 
 
 def link(
@@ -50,10 +52,12 @@ def link(
     update: Update,
     transition: Float[Array, "n n"],
     jacobian: Float[Array, "m n"],
-    whitened: Float[Array, " m"],
+    innovation: Float[Array, " m"],
+    fresh: Covariance | None,
 ) -> Link:
     """Compress the filtered covariance, and note how the previous step depends on the result."""
     size, width = filtered.factor.shape
+    whitened = matvec(update.whitener, innovation)
     columns, rest = triangularise(
         jnp.vstack([filtered.factor, widen(update.traced_factor, width)]), size
     )
@@ -68,6 +72,8 @@ def link(
         whitener=update.whitener,
         whitened=whitened,
         shift_gain=update.traced_gain,
+        moved=matvec(update.gain, innovation),
+        fresh=fresh,
     )
 
 
@@ -85,17 +91,25 @@ def smooth_backward(
         whitened, values = _whitened_step(later[0], step)
         adjoint, twins = _adjoint_step(later[1], step)
         correction, cov = with_derivative_of(values, twins)
-        response = later[2]
+        response, following = later[2:]
+        if following is not None and step.fresh is not None:
+            correction, cov = _steadied((correction, cov), step.filtered, following)
+            following = _Following(step.transition, step.fresh, correction + step.moved, cov)
         if considered is not None and considered.any():
             response, cross = _cross_step(response, step, considered)
             correction = jnp.where(considered, 0, correction)
             cov = jnp.where(considered, cross, jnp.where(considered[:, None], cross.T, cov))
             cov = jnp.where(considered[:, None] & considered, step.filtered.matrix, cov)
-        return (whitened, adjoint, response), finish(correction, (cov + cov.T) / 2, *rest)
+        return (whitened, adjoint, response, following), finish(
+            correction, (cov + cov.T) / 2, *rest
+        )
 
     identity = jnp.eye(links.shift.shape[-1], dtype=links.shift.dtype)
     zero = jnp.zeros_like(identity)
-    last = (zero[0], identity), (zero[0], zero), zero
+    beyond = links.fresh and _Following(
+        zero, jax.tree.map(lambda rows: jnp.zeros_like(rows[0]), links.fresh), zero[0], zero
+    )
+    last = (zero[0], identity), (zero[0], zero), zero, beyond
     return lax.scan(back, last, (links, *extras), reverse=True)[1]
 
 
@@ -145,6 +159,40 @@ def _adjoint_step(later: _Moments, step: Link) -> tuple[_Moments, _Moments]:
         gram(seen) + sandwich(kept, information),
     )
     return earlier, (matvec(matrix, pull), matrix - sandwich(matrix, information))
+
+
+class _Following(NamedTuple):
+    """The step after this one: the way there, and its smoothed moments about its prediction."""
+
+    transition: Float[Array, "n n"]
+    fresh: Covariance
+    mean: Float[Array, " n"]
+    cov: Float[Array, "n n"]
+
+
+@jax.custom_jvp
+def _steadied(smoothed: _Moments, filtered: Covariance, following: _Following) -> _Moments:
+    """Mend the derivative where later readings take away nearly all of a filtered variance.
+
+    The adjoint form finds what is left by a subtraction. The form of Rauch, Tung and Striebel has
+    only products, but is not smooth where a prediction is singular, so it serves only here.
+    """
+    return smoothed
+
+
+@_steadied.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[_Moments, _Moments]:
+    def by_products(filtered: Covariance, following: _Following) -> _Moments:
+        update = condition(filtered, following.transition, following.fresh)
+        cov = update.posterior.matrix + sandwich(update.gain, following.cov)
+        return matvec(update.gain, following.mean), cov
+
+    def better(smoothed: _Moments, *given: Any) -> _Moments:
+        cov, filtered = lax.stop_gradient((smoothed[1], given[0].matrix))
+        cancels = diagonal(cov) < jnp.finfo(cov.dtype).eps ** 0.375 * diagonal(filtered)
+        return lax.cond(cancels.any(), lambda: by_products(*given), lambda: smoothed)
+
+    return keeping_rule(_steadied, *primals), jax.jvp(better, primals, tangents)[1]
 
 
 def _cross_step(later: Array, step: Link, considered: np.ndarray) -> tuple[Array, Array]:

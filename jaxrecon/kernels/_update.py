@@ -58,9 +58,16 @@ class Update(NamedTuple):
 
 
 def condition(
-    prior: Covariance, jacobian: Float[Array, "m n"], noise: Covariance, traced: int = 0
+    prior: Covariance,
+    jacobian: Float[Array, "m n"],
+    noise: Covariance,
+    traced: int = 0,
+    resolution: Float[Array, " m"] | None = None,
 ) -> Update:
-    """Condition a state on readings `jacobian @ state + noise`."""
+    """Condition a state on readings `jacobian @ state + noise`.
+
+    A noiseless channel that is already known to within its `resolution` is passed over.
+    """
     channels, size = jacobian.shape
     slope = lax.stop_gradient(jacobian)
     readings = jnp.hstack([factor_product(slope, prior.factor), noise.factor])
@@ -73,7 +80,10 @@ def condition(
     variances, noise_variances = squared_norms(prior.factor), squared_norms(noise.factor)
     reach = matvec(slope * slope, variances)
     noiseless = (noise_variances == 0) & (reach > 0)
-    columns, rest = eliminate(joint, channels, rounding(slope) ** 2 * (reach + noise_variances))
+    floor = rounding(slope) ** 2 * (reach + noise_variances)
+    if resolution is not None:
+        floor = floor + jnp.where(noiseless, lax.stop_gradient(resolution), 0) ** 2
+    columns, rest = eliminate(joint, channels, floor)
     pinned = jnp.any(noiseless) & (squared_norms(rest[:size]) < rounding(slope) ** 2 * variances)
     factor = jnp.where(pinned[:, None], 0, rest[:size])
 

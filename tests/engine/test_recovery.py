@@ -51,12 +51,17 @@ def test_the_smoother_rejects_a_wild_first_reading(rule, speed_std):
     assert sigmas_off(problem.run(rc.filter, outliers=rule), 0)[20:].max() < 3.5
     smoothed = problem.run(outliers=rule)
     assert rejected(smoothed) == [0] and not smoothed.recovered.any()
-    problem.y.flags.writeable = True
     problem.y[0] = np.nan
     mean, cov, _ = problem.condition()
     exact = isinstance(rule, rc.Gate)
     assert_allclose(smoothed.mean[:, 0], mean[:, 0], atol=1e-5 if exact else 0.1)
     assert_allclose(smoothed.std[:, 0] ** 2, cov[:, 0, 0], rtol=1e-5 if exact else 0.2)
+
+
+def test_a_wild_first_fix_is_found_by_another_sensor():
+    problem = track(np.where(TIME == 0, 60.0, np.nan), np.where(TIME == 0, np.nan, 0), speed_std=0)
+    smoothed = problem.run(outliers=rc.Gate())
+    assert rejected(smoothed) == [0] and sigmas_off(smoothed, 0).max() < 3.5
 
 
 @RULES
