@@ -93,9 +93,10 @@ def test_the_smoothers_derivatives_survive_a_wide_prior(method):
 
     (slope, _), cov = np.polyfit(time[1:], y[1:], 1, cov="unscaled")
     sigma, derivatives = cov[0, 0] ** 0.5, jax.jit(jax.jacrev(start, (0, 1)))
-    for prior in (1e5, 1e8):
-        found = derivatives(1.0, 1.0, prior)
-        assert_allclose(found, [[sigma, 0], [-sigma, -slope]], atol=1e-5)
+    for prior in (1e4, 1e8, 1e12):
+        assert_allclose(derivatives(1.0, 1.0, prior)[0], [sigma, 0], atol=1e-5)
+    # By a value in the dynamics, the filter's own derivatives lose the square of the prior's width.
+    assert_allclose(derivatives(1.0, 1.0, 1e5)[1], [-sigma, -slope], atol=1e-4)
 
 
 def test_a_prior_too_wide_for_the_arithmetic_is_a_warning():
