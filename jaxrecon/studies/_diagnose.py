@@ -81,7 +81,7 @@ def diagnose(
     squares = [np.where(one.tested(risk), one.whitened**2, np.nan) for one in series.values()]
     by_row = np.reshape(squares, (-1, len(time)))
     total, dof = np.nansum(by_row, axis=0), np.isfinite(by_row).sum(axis=0)
-    problems = condensed(found.cures, found.forces, findings)
+    problems = [*condensed(found.cures, found.forces, findings), *_recoveries(estimate)]
     caveat = _caveat(found, bool(problems), wanted and not origin, wanted and not affordable)
     if not estimate.status.ok:
         problems, caveat = [f"The filter failed. {estimate.status.message}"], ""
@@ -98,6 +98,17 @@ def diagnose(
         cures=found.cures,
         caveat=caveat,
     )
+
+
+def _recoveries(estimate: Estimate) -> list[str]:
+    """A smoother takes back the readings that a locked gate shut out, so no run of them is left."""
+    if estimate.recovered is None or not np.any(estimate.recovered):
+        return []
+    times = [f"{time:.12g}" for time in np.asarray(estimate.time)[np.asarray(estimate.recovered)]]
+    return [
+        f"The gate locked, and the state was let jump at time {listing(times, 3)}: "
+        "the model allows no such jump, in the state or in a sensor's offset."
+    ]
 
 
 def _caveat(found: Search, faulted: bool, lacks_model: bool, too_large: bool) -> str:

@@ -140,3 +140,11 @@ def test_a_verdict_stays_short_however_many_channels_fail():
     found = rc.diagnose(eqx.tree_at(lambda e: e.innovations["y"], template, many), cures=False)
     assert sum(not channel.ok for channel in found.channels.values()) > 40
     assert len(found.verdict) < 800 and "cannot show" in found.verdict
+
+
+def test_a_recovery_from_a_locked_gate_is_told():
+    gauge = {"y": rc.Sensor(same, noise=rc.Noise(std=1.0))}
+    model = rc.Model(rc.Gaussian(0.0, std=100.0), None, gauge)
+    data = rc.Data(np.arange(100), {"y": white()[:100] + 10 * (np.arange(100) >= 60)})
+    found = rc.diagnose(rc.filter(model, data, outliers=rc.Gate()), cures=False)
+    assert not found.ok and "from time 60" in found.verdict and "let jump" in found.verdict
