@@ -25,7 +25,8 @@ _NAMES = {
         rotate rotation_vector_between strapdown_step""",
     "estimation": """AdaptProcessNoise AdaptSensorNoise Adaptation Cause Cubature EKF Estimate
         EstimationError Evidence FilterState Gate HoldCovariance Huber Innovations Method Outliers
-        Status StudentT Unscented filter fitted_readings init smooth step without_readings""",
+        Status StudentT Unscented filter fitted_readings init leave_one_out observability predict
+        sample_posterior smooth step without_readings""",
     "studies": """Budget Comparison Diagnosis Fit Problem Scorecard Series Simulation Solution Study
         Trial compare diagnose error_budget minimize monte_carlo run_trials score simulate tune""",
     "io": "InputError load_result read_table",

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jaxtyping import Array
 from jaxrecon.estimation._adaptation import Adaptation
 from jaxrecon.estimation._belief import Parts, Reference, Scores
 from jaxrecon.estimation._estimate import Estimate, Innovations
+from jaxrecon.estimation._guards import Fault
 from jaxrecon.estimation._methods import Method
 from jaxrecon.estimation._origin import Origin, remember
 from jaxrecon.estimation._outliers import Outliers
@@ -26,6 +27,15 @@ from jaxrecon.estimation._passes import (
     void_if,
 )
 from jaxrecon.estimation._relinearize import relinearize
+from jaxrecon.estimation._resume import (
+    Checkpoint,
+    Kept,
+    after,
+    as_checkpoint,
+    guess_after,
+    on_its_clock,
+    resumed,
+)
 from jaxrecon.estimation._running import run_model
 from jaxrecon.estimation._status import Status, raise_failure
 from jaxrecon.model import Data, Model
@@ -38,6 +48,16 @@ from jaxrecon.model._settings import setting
 from jaxrecon.model._system import System
 
 
+class Settings(NamedTuple):
+    """An estimator's options, checked."""
+
+    parts: Parts
+    passes: int = 0  # none for a filter
+    tolerance: Any = None
+    guess: Any = None
+    start: Checkpoint | None = None
+
+
 def filter(
     model: Model,
     data: Data,
@@ -45,6 +65,7 @@ def filter(
     method: Method | None = None,
     adapt: Adaptation | Sequence[Adaptation] = (),
     outliers: Outliers | Mapping[str, Outliers | None] | None = None,
+    start: Any = None,
     throw: bool = True,
 ) -> Estimate:
     """Estimate the state at each time from the readings up to that time.
@@ -58,12 +79,14 @@ def filter(
         adapt: Parts that learn noise from the innovations, such as `AdaptSensorNoise`.
         outliers: `Gate()`, `Huber()`, `StudentT()` or another `Outliers`, for every sensor; or
             rules by sensor, as in `{"radar": Gate()}`, which leave the other sensors Gaussian.
+        start: A result to go on from, in place of the prior: an `Estimate`, its `at_row(k)`, or a
+            `FilterState`. The data holds only the rows that follow it.
         throw: Whether a numerical failure raises `EstimationError`. When it does not, and always
             under `jit` or `vmap`, `status` tells, and the estimate is NaN from the bad step on.
     """
     options = {"method": method, "adapt": adapt, "outliers": outliers}
-    estimate = run_model(_estimate, *_require(model, data), Parts(method, adapt, outliers))
-    return _finish(estimate, Origin(model, data, options), throw)
+    data, settings = _checked(model, data, Parts(method, adapt, outliers), start)
+    return _run(model, data, settings, options, throw)
 
 
 def smooth(
@@ -76,6 +99,7 @@ def smooth(
     passes: int = 1,
     tolerance: float | None = None,
     guess: Any = None,
+    start: Any = None,
     throw: bool = True,
 ) -> Estimate:
     """Estimate the state at each time from all the readings.
@@ -91,16 +115,50 @@ def smooth(
             `passes` first is then the failure.
         guess: An `Estimate`, or a history like its `mean`, to linearise the first pass about.
     """
+    options: dict[str, Any] = {"method": method, "adapt": adapt, "outliers": outliers}
+    options |= {"passes": passes, "tolerance": tolerance, "guess": _as_guess(guess)}
+    data, settings = smoothing(model, data, **options, start=start)
+    return _run(model, data, settings, options, throw)
+
+
+def smoothing(
+    model: Model,
+    data: Data,
+    *,
+    method: Any = None,
+    adapt: Any = (),
+    outliers: Any = None,
+    passes: Any = 1,
+    tolerance: Any = None,
+    guess: Any = None,
+    start: Any = None,
+) -> tuple[Data, Settings]:
+    """Check the arguments of `smooth`. The data comes back on the clock of any `start`."""
     passes = require_count(passes, "passes")
     if tolerance is not None:
         if passes == 1 and guess is None:
             raise ValueError("tolerance= compares two passes; set passes= to the most to allow")
         tolerance = setting(tolerance, "tolerance", above=0)
-    parts, guess = Parts(method, adapt, outliers), _as_guess(guess)
-    options = {"method": method, "adapt": adapt, "outliers": outliers}
-    options |= {"passes": passes, "tolerance": tolerance, "guess": guess}
-    estimate = run_model(_estimate, *_require(model, data), parts, passes, tolerance, guess)
-    return _finish(estimate, Origin(model, data, options), throw)
+    data, settings = _checked(model, data, Parts(method, adapt, outliers), start)
+    return data, settings._replace(passes=passes, tolerance=tolerance, guess=_as_guess(guess))
+
+
+def set_up(
+    model: Model, data: Data, settings: Settings
+) -> tuple[list[tuple[System, Parts]], Record, Settings]:
+    """As `bind`, for each filter: a second solves for any consider parameters.
+
+    A resumed record gains a first row, and so does its guess.
+    """
+    start, parts = settings.start, resolve(settings.parts)
+    system, record = bind(model, data if start is None else after(start, data))
+    systems = [system, solving_for_all(system)] if system.considered.any() else [system]
+    if start is None:
+        return [(each, parts) for each in systems], record, settings
+    at = jax.tree.map(lambda column: column[0], record.at)
+    pairs = zip(systems, start.priors, strict=False)
+    filters = [resumed(each, parts, at, prior, start) for each, prior in pairs]
+    return filters, record, settings._replace(guess=guess_after(start, system, settings.guess))
 
 
 def bind(model: Model, data: Data) -> tuple[System, Record]:
@@ -157,47 +215,51 @@ def _as_guess(guess: Any) -> Any:
     return guess._whole if isinstance(guess, Estimate) else as_float_tree(guess, "guess")
 
 
-def _require(model: Any, data: Any) -> tuple[Model, Data]:
+def _checked(model: Any, data: Any, parts: Parts, start: Any) -> tuple[Data, Settings]:
     if not (isinstance(model, Model) and isinstance(data, Data)):
         raise TypeError(
             f"Expected a Model and a Data; given {type(model).__name__} and {type(data).__name__}"
         )
     check_precision(model, "The model")
-    return model, data
+    start = as_checkpoint(start)
+    return data if start is None else on_its_clock(data, start), Settings(parts, start=start)
 
 
-def _finish(estimate: Estimate, origin: Origin, throw: bool) -> Estimate:
-    remember(estimate, origin)
+def _run(
+    model: Model, data: Data, settings: Settings, options: dict[str, Any], throw: bool
+) -> Estimate:
+    estimate = run_model(_estimate, model, data, settings)
+    resuming = {} if settings.start is None else {"start": settings.start}
+    remember(estimate, Origin(model, data, options | resuming))
     if throw:
         raise_failure(estimate.status)
     return estimate
 
 
 @eqx.filter_jit
-def _estimate(
-    model: Model,
-    data: Data,
-    parts: Parts,
-    passes: int = 0,
-    tolerance: Any = None,
-    guess: Any = None,
-) -> Estimate:
-    system, record = bind(model, data)
-    parts = resolve(parts)
-    result, reference, count = final_pass(system, parts, record, passes, tolerance, guess)
+def _estimate(model: Model, data: Data, settings: Settings) -> Estimate:
+    ((system, parts), *solving), record, settings = set_up(model, data, settings)
+    result, reference, count = final_pass(system, parts, record, *settings[1:4])
 
-    scores, faults = result.scores, result.faults
-    scored_faults = faults
-    if system.considered.any():
-        solved = run_pass(solving_for_all(system), parts, record, reference, smoothing=False)
-        # The weights are those of the pass that made the estimate.
-        scores, scored_faults = solved.scores._replace(weight=scores.weight), solved.faults
-        own = faults.fatal[-1] | (solved.faults.code[-1] == 0)
-        own |= (faults.code[-1] != 0) & ~solved.faults.fatal[-1]
-        faults = jax.tree.map(partial(jnp.where, own), faults, solved.faults)
-    terms = void_if(scored_faults.fatal, scores.log_likelihood)
-    cause = faults.code[-1]
-    first_bad = jnp.where(cause != 0, jnp.sum(faults.code != cause), -1).astype(jnp.int32)
+    solved = run_pass(*solving[0], record, reference, smoothing=False) if solving else result
+    kept = Kept.of(result, solved)
+    ruling = (
+        None if reference is None or reference.jump is None else (reference.barred, reference.jump)
+    )
+    inputs, by_row = (
+        record.at.inputs,
+        [each._replace(last=cast(Any, None)) for each in (result, solved)],
+    )
+    if settings.start is not None:
+        inputs, by_row, ruling, memories = jax.tree.map(
+            lambda column: column[1:], (inputs, by_row, ruling, kept.memories)
+        )
+        kept = kept._replace(memories=memories)
+    result, solved = by_row
+    # The weights are those of the pass that made the estimate.
+    scores = solved.scores._replace(weight=result.scores.weight)
+    terms = void_if(solved.faults.fatal, scores.log_likelihood)
+    faults = worse(result.faults, solved.faults) if solving else result.faults
     return Estimate(
         time=data.time,
         **own_moments(system, result.moments),
@@ -205,22 +267,28 @@ def _estimate(
         step_log_likelihood=terms,
         innovations=innovations_by_sensor(system, scores),
         adaptation=result.adaptation,
-        status=Status(
-            faults.code[-1],
-            first_bad,
-            faults.sensor[-1],
-            tuple(sorted(model.sensors)),
-            _imprecise=first_imprecise(system, result),
-        ),
+        status=status_of(system, faults, first_imprecise(system, result)),
         passes=count,
-        inputs=record.at.inputs,
+        inputs=inputs,
         _layout=system.state,
         recovered=result.scores.recovered,
-        _ruling=None
-        if reference is None or reference.jump is None
-        else (reference.barred, reference.jump),
+        _ruling=ruling,
         _dates=data.dates,
+        _kept=kept,
     )
+
+
+def worse(faults: Fault, others: Fault) -> Fault:
+    """Of two passes' faults by row, the first's, unless the second's are graver."""
+    own = faults.fatal[-1] | (others.code[-1] == 0) | ((faults.code[-1] != 0) & ~others.fatal[-1])
+    return jax.tree.map(partial(jnp.where, own), faults, others)
+
+
+def status_of(system: System, faults: Fault, imprecise: Array) -> Status:
+    cause = faults.code[-1]
+    first_bad = jnp.where(cause != 0, jnp.sum(faults.code != cause), -1).astype(jnp.int32)
+    sensors = tuple(sorted(system.model.sensors))
+    return Status(cause, first_bad, faults.sensor[-1], sensors, _imprecise=imprecise)
 
 
 def final_pass(

@@ -1,5 +1,6 @@
 """The result of a filter or a smoother."""
 
+import operator
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -10,9 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrecon.estimation import _views
+from jaxrecon.estimation._resume import Checkpoint, Kept, checkpoint_at
 from jaxrecon.estimation._status import Status
 from jaxrecon.kernels import diagonal, safe_sqrt, sandwich
-from jaxrecon.model import At
+from jaxrecon.model import At, Gaussian
 from jaxrecon.model._arrays import as_float_tree, as_function
 from jaxrecon.model._at import rows
 from jaxrecon.model._dates import Dates
@@ -83,6 +85,7 @@ class Estimate(eqx.Module):
     _layout: Layout = eqx.field(static=True)
     _joint: Joint | None = eqx.field(default=None, kw_only=True)  # if the model adds states
     _dates: Dates | None = None
+    _kept: Kept | None = eqx.field(default=None, kw_only=True)  # for resuming
     recovered: Bool[Array, " steps"] | None = eqx.field(default=None, kw_only=True)
     # The readings that the smoother barred, and the noise that it added for jumps.
     _ruling: tuple[Any, Any] | None = eqx.field(default=None, kw_only=True)
@@ -119,6 +122,33 @@ class Estimate(eqx.Module):
         """Any function of `(x, at)` along the record, with the sigma that the state gives it."""
         with brief_refusals():
             return _derive(self, program_along(self, function, "derive's argument"))
+
+    def at_row(self, row: int) -> Checkpoint:
+        """One row, to go on from with `start=`. A negative one counts from the end."""
+        return checkpoint_at(self, operator.index(row))
+
+    def as_prior(self, row: int = -1) -> Gaussian:
+        """One row as a model's prior, with its angles, quaternions and correlations.
+
+        Raises:
+            ValueError: The model has components, whose correlations only `start=` can keep.
+        """
+        if self.errors:
+            raise ValueError(
+                f"A Gaussian cannot hold the state's correlations with {list(self.errors)}. To go "
+                "on from this estimate, give it to the filter as start="
+            )
+        layout, covariance = self._layout, self.at_row(row).priors[0].covariance
+        values = jax.tree.leaves(layout.unpack(self._whole.mean[row]))
+        marked = [leaf.marked(value) for leaf, value in zip(layout.leaves, values, strict=True)]
+        names = tuple(leaf.name for leaf in layout.leaves)
+        factor = covariance.take(range(layout.size)).cholesky()
+        return Gaussian(
+            layout.structure.unflatten(marked), factor={names: factor} if any(names) else factor
+        )
+
+    def _checkpoint(self) -> Checkpoint:
+        return self.at_row(-1)
 
     def rejected(self, below: float = 0.0) -> "pd.DataFrame":
         """A row for each reading of weight `below` or less: by default, the rejected ones."""

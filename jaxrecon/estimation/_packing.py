@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 _PIECE = np.dtype(np.uint16)
 _KNOWN: "weakref.WeakValueDictionary[Any, Static]" = weakref.WeakValueDictionary()
@@ -50,7 +50,7 @@ class Slot(NamedTuple):
 
 class Flat(NamedTuple):
     form: Static  # the tree's structure, and a `Slot` for each leaf
-    numbers: Float[Array, "*batch size"]
+    numbers: Any  # shape (*batch, size), in JAX or in NumPy
 
 
 def flatten(tree: Any) -> Flat:

@@ -32,7 +32,10 @@ class Progress(NamedTuple):
 
     @property
     def fault(self) -> Fault:
-        return Fault.first(*(belief.fault for belief in self.beliefs))
+        faults = [belief.fault for belief in self.beliefs]
+        return Fault.first(
+            *(each._replace(code=each.code * each.fatal) for each in faults), *faults
+        )
 
 
 class Window(NamedTuple):
@@ -44,8 +47,8 @@ class Window(NamedTuple):
 
     @staticmethod
     def empty(length: int, row: Row, progress: Progress) -> "Window":
-        repeated = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], length, 0), (row, progress))
-        return Window(*repeated, jnp.zeros(length, bool))
+        rows, before = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], length, 0), (row, progress))
+        return Window(rows, before, jnp.zeros(length, bool))
 
 
 def systems_of(system: System) -> list[System]:
@@ -69,15 +72,16 @@ def take(
         )
     beliefs, scores, links = zip(*results, strict=True)
     taken = progress._replace(beliefs=beliefs, rows=progress.rows + 1)
-    failed = taken.fault.code != 0
+    failed = taken.fault.fatal
+    arose = (taken.fault.code != progress.fault.code) | (failed & (progress.first_bad < 0))
     # The weights are those of the filter that makes the estimate.
     score = scores[-1]._replace(
         weight=scores[0].weight,
-        log_likelihood=void_if(taken.fault.fatal, scores[-1].log_likelihood),
+        log_likelihood=void_if(failed, scores[-1].log_likelihood),
     )
     taken = taken._replace(
         log_likelihood=progress.log_likelihood + score.log_likelihood,
-        first_bad=jnp.where(failed & (progress.first_bad < 0), progress.rows, progress.first_bad),
+        first_bad=jnp.where(arose, progress.rows, progress.first_bad),
     )
     return taken, score, links[0]
 
@@ -110,14 +114,14 @@ def take_in_window(
     before = moved(window.before, progress)
     used = moved(window.used, jnp.array(True)).at[place].set(True)
 
-    def replay(latest: Progress, slot: tuple) -> tuple[Progress, tuple[Progress, Scores]]:
+    def replay(latest: Progress, slot: tuple) -> tuple[Progress, Any]:
         index, kept, row = slot
         found = choose(index > place, latest, kept)
         taken, scores = only_if(index >= place, lambda: take(system, parts, found, row)[:2])
         return taken, (found, scores)
 
     taken, (before, scores) = lax.scan(replay, progress, (slots, before, rows))
-    named = too_late & (progress.fault.code == 0)
+    named = too_late & ~progress.fault.fatal
     beliefs = tuple(
         belief._replace(fault=Fault.first((named, Cause.TOO_LATE, 0), belief.fault))
         for belief in taken.beliefs

@@ -50,7 +50,7 @@ def reset(
                 fault=Fault.first(belief.fault, bad),
             )
         )
-    failed = progress.fault.code != 0
+    failed = progress.fault.fatal
     return Progress(
         tuple(beliefs),
         jnp.where(restarts & failed, 0, progress.log_likelihood),

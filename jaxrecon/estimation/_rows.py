@@ -82,6 +82,7 @@ class _Copier:
         structure, slots = form.value
         places = structure.unflatten(range(len(slots)))
         self.readings = {name: slots[index] for name, index in places.readings.items()}
+        self.structure: Any
         indices, self.structure = jax.tree.flatten(places.inputs)
         self.inputs = [slots[index] for index in indices]
         self.gaps = np.zeros(slots[-1].stop, slots[0].dtype)

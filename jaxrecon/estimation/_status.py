@@ -25,6 +25,7 @@ class Cause(enum.IntEnum):
     NOT_CONVERGED = 10
     TOO_LATE = 11
     STEP_TOO_LONG = 12
+    UNREACHABLE_TIME = 13
 
 
 _NO_COVARIANCE = "is not a covariance: it must be finite, symmetric and positive semidefinite"
@@ -62,6 +63,10 @@ _EXPLANATIONS = {
     Cause.NOT_CONVERGED: (
         "the smoother's passes, or one update's iterations, did not converge, and the estimate "
         "is unsettled here. Raise passes or iterations, or start from a better guess="
+    ),
+    Cause.UNREACHABLE_TIME: (
+        "this one of predict's times is out of order, before the record, off the steps of Discrete "
+        "dynamics, or past the record with no inputs= for it"
     ),
     Cause.TOO_LATE: (
         "the row is from before the oldest that the stream has kept, since its start or its last "

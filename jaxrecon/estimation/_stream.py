@@ -17,9 +17,10 @@ from jaxrecon.estimation._estimate import Estimate, Innovations
 from jaxrecon.estimation._methods import Method
 from jaxrecon.estimation._outliers import Outliers
 from jaxrecon.estimation._packing import Flat, Static
+from jaxrecon.estimation._resume import Checkpoint, as_checkpoint
 from jaxrecon.estimation._rows import Clock, clock_from, converted, flat_row
 from jaxrecon.estimation._running import met_long_step
-from jaxrecon.estimation._status import EstimationError, Status
+from jaxrecon.estimation._status import Status
 from jaxrecon.model import Model, Noise
 from jaxrecon.model._arrays import check_precision
 from jaxrecon.model._dates import as_clock
@@ -139,25 +140,25 @@ class FilterState:
         estimate = programs.smooth_window(self._plan, self._arrays, self._row_form, self._carried)
         return replace(estimate, _dates=self._dates(estimate.time))
 
+    def _checkpoint(self) -> Checkpoint:
+        found = programs.checkpoint(self._plan, self._arrays, self._row_form, self._carried)
+        return replace(found, clock=self._clock)
+
     def _take(self, carried: Flat, row: Flat, throw: bool) -> "FilterState":
         plan, arrays = self._plan, self._arrays
         traced = isinstance(carried.numbers, Tracer) or isinstance(row.numbers, Tracer)
         take = programs.take_row if traced else programs.take_row_at_once
         taken, shown = take(plan, carried.form, row.form, arrays, carried.numbers, row.numbers)
-        state, finer = (
-            FilterState(plan, row.form, arrays, self._clock, taken, shown),
-            plan.value[-1],
-        )
-        if (
-            (throw or finer)
-            and not isinstance(shown.numbers, Tracer)
-            and np.asarray(shown.numbers)[0]
-        ):
+        state = FilterState(plan, row.form, arrays, self._clock, taken, shown)
+        finer = programs.Plan(*plan.value).dividing
+        if isinstance(shown.numbers, Tracer) or not (throw or finer):
+            return state
+        if np.asarray(shown.numbers)[0]:
             if finer and met_long_step(state.status):
                 again = FilterState(finer, row.form, arrays, self._clock, carried, shown)
                 return again._take(carried, row, throw)
             if throw:
-                raise EstimationError(state.status)
+                state.status.check()
         return state
 
     def _field(self, name: str) -> Any:
@@ -197,9 +198,10 @@ def init(
     adapt: Adaptation | Sequence[Adaptation] = (),
     outliers: Outliers | Mapping[str, Outliers | None] | None = None,
     window: int | None = None,
+    start: Any = None,
     throw: bool = True,
 ) -> FilterState:
-    """Start a filter at `time`, where the prior holds, with the first row of data.
+    """Start a filter at `time`, where the prior holds unless it resumes, with its first row.
 
     The arguments are those of `filter`, and:
 
@@ -214,12 +216,13 @@ def init(
         raise TypeError(f"Expected a Model; given {type(model).__name__}")
     check_precision(model, "The model")
     window = None if window is None else require_count(window, "window")
-    clock = clock_from(time)
+    start = as_checkpoint(start)
+    clock = clock_from(time) if start is None else start.clock
     given = converted(time, readings, inputs, clock)
     with brief_refusals():
         model = traced_for_rows(model, given.time, given.readings, given.inputs)
         model, parts = resolve((model, Parts(method, adapt, outliers)))
-        carried, row, facts = programs.begin(model, parts, given, window)
+        carried, row, facts = programs.begin(model, parts, given, window, start)
     structure, others, arrays = programs.split(model, parts)
     divided = programs.split(dividing(model), parts)[0] if can_divide(model) else None
     plan = Static((structure, others, *facts, divided and Static((divided, others, *facts, None))))

@@ -25,6 +25,7 @@ from jaxrecon.estimation._progress import (
     take_in_window,
 )
 from jaxrecon.estimation._reset import reset
+from jaxrecon.estimation._resume import Checkpoint, check_inputs, checkpoint_of, resumed
 from jaxrecon.estimation._rows import GivenRow, blank_row
 from jaxrecon.estimation._status import Status
 from jaxrecon.estimation._step import start
@@ -59,13 +60,23 @@ def split(model: Model, parts: Parts) -> tuple[Any, tuple[Any, ...], list[Array]
 
 @eqx.filter_jit
 def begin(
-    model: Model, parts: Parts, row: GivenRow, window: int | None
+    model: Model, parts: Parts, row: GivenRow, window: int | None, origin: Checkpoint | None
 ) -> tuple[Flat, Flat, tuple]:
     """The filter before its first row, that row, and the `Plan`'s `dtype` to `may_hold`."""
     dtype = working_dtype(model, row.readings, row.inputs)
     row = row._replace(readings=jax.tree.map(lambda each: each.astype(dtype), row.readings))
     system, at = _bind(model, row, dtype)
-    beliefs = tuple(start(each, parts, at) for each in systems_of(system))
+    if origin is None:
+        beliefs = tuple(start(each, parts, at) for each in systems_of(system))
+    else:
+        check_inputs(origin, row.inputs)
+        at = at._replace(t=origin.time.astype(float), inputs=origin.inputs)
+        widened = jax.tree.map(lambda a, b: a.astype(jnp.result_type(a, b)), row.inputs, at.inputs)
+        row = row._replace(inputs=widened)
+        beliefs = tuple(
+            start(*resumed(each, parts, at, prior, origin), at)._replace(started=jnp.array(True))
+            for each, prior in zip(systems_of(system), origin.priors, strict=False)
+        )
     progress = Progress(beliefs, jnp.zeros((), dtype), jnp.int32(0), jnp.int32(-1))
     kept = None if window is None else Window.empty(window + 1, _packed(system, row), progress)
     may_hold = row.inputs is None or not (system.input_errors or system.motion.interpolates)
@@ -114,6 +125,13 @@ def reset_beliefs(
 
 
 @jax.jit
+def checkpoint(plan: Static, arrays: list[Array], row_form: Static, flat: Flat) -> Checkpoint:
+    system, parts = _rebuild(plan, arrays, row_form)
+    beliefs = unflatten(flat).progress.beliefs
+    return checkpoint_of(system, beliefs, histories(system, parts, beliefs[0]))
+
+
+@jax.jit
 def smooth_window(plan: Static, arrays: list[Array], row_form: Static, flat: Flat) -> Estimate:
     if flat.numbers.ndim > 1:
         return jax.vmap(partial(smooth_window, plan, arrays, row_form))(flat)
@@ -149,7 +167,7 @@ def smooth_window(plan: Static, arrays: list[Array], row_form: Static, flat: Fla
         step_log_likelihood=terms,
         innovations=innovations,
         adaptation=adaptation,
-        status=_status(system, latest),
+        status=_status(system, latest, scores.blurred[-1]),
         passes=jnp.int32(1),
         inputs=beliefs.at.inputs,
         _layout=system.state,
@@ -174,8 +192,8 @@ def _take(system: System, parts: Parts, carried: Carried, row: Row) -> tuple[Fla
 
 
 def _shown(system: System, parts: Parts, progress: Progress, scores: Scores) -> Flat:
-    """Its first number tells whether the filter has failed."""
-    belief, status = progress.beliefs[0], _status(system, progress)
+    """Its first number tells whether the status has anything to say."""
+    belief, status = progress.beliefs[0], _status(system, progress, scores.blurred)
     fields = {
         "time": belief.at.t,
         **own_moments(system, moments(system, belief)),
@@ -184,12 +202,13 @@ def _shown(system: System, parts: Parts, progress: Progress, scores: Scores) -> 
         "adaptation": histories(system, parts, belief),
         "status": status,
     }
-    return flatten((~status.ok, fields))
+    return flatten((~status.ok | scores.blurred, fields))
 
 
-def _status(system: System, progress: Progress) -> Status:
+def _status(system: System, progress: Progress, blurred: Array) -> Status:
     fault, sensors = progress.fault, tuple(channels.name for channels in system.sensors)
-    return Status(fault.code, progress.first_bad, fault.sensor, sensors)
+    imprecise = jnp.where(blurred, progress.rows - 1, -1)
+    return Status(fault.code, progress.first_bad, fault.sensor, sensors, _imprecise=imprecise)
 
 
 def _rebuild(plan: Static, arrays: list[Array], row_form: Static) -> tuple[System, Parts]:

@@ -71,7 +71,12 @@ class Linear(NamedTuple):
         return dense_update(mean, cov, H, R, y[seen], len(self.y))
 
     def schmidt(self, consider):
-        """Filtered and smoothed moments, by carrying a copy of each state in a Schmidt filter."""
+        """Filtered and smoothed moments."""
+        filtered, mean, cov = self.cloned(consider)
+        return filtered, by_step(mean, cov, len(self.y))
+
+    def cloned(self, consider):
+        """Filtered moments and all rows' joint ones, from a Schmidt filter that keeps copies."""
         size, mean, cov, filtered = len(self.mean), self.mean, self.P, []
         for k, y in enumerate(self.y):
             if k:
@@ -85,7 +90,7 @@ class Linear(NamedTuple):
             kept = np.eye(len(mean)) - gain @ H
             mean, cov = mean + gain @ (y[seen] - H @ mean), kept @ cov @ kept.T + gain @ R @ gain.T
             filtered.append((mean[-size:], cov[-size:, -size:]))
-        return list(map(np.array, zip(*filtered, strict=True))), by_step(mean, cov, len(self.y))
+        return list(map(np.array, zip(*filtered, strict=True))), mean, cov
 
 
 def by_step(mean, cov, steps):

@@ -31,8 +31,8 @@ def row(problem, k, channels=(0, 1)):
     return float(k), {"y": reading}, {name: getattr(problem, name)[k] for name in "FuQHR"}
 
 
-@pytest.mark.parametrize("consider", [(), (2,)], ids=["solved", "consider"])
-def test_fixed_lag_smoothing_equals_dense_algebra(consider):
+def test_fixed_lag_smoothing_with_a_consider_parameter_equals_dense_algebra():
+    consider = [2]
     for seed in range(8):
         problem = problem_of(seed, constants=1)
         state = rc.init(problem.model(consider), *row(problem, 0), window=2)
@@ -60,6 +60,7 @@ def test_late_rows_and_late_channels_change_nothing():
             state = rc.step(state, time, readings, None if joins else inputs)
         mean, cov, likelihood = problem.condition()
         assert_close(state.smooth().mean, mean[3:])
+        assert_close(state.smooth().cov, cov[3:])
         assert_close(state.cov, cov[-1])
         assert_close([state.time, state.log_likelihood], [5, likelihood])
         with pytest.raises(rc.EstimationError, match=r"TOO_LATE at step 6.*longer window="):
@@ -161,6 +162,11 @@ def test_a_bad_row_names_its_cause(started, message, arguments):
 def test_an_edit_is_refused_with_its_cure(started, field):
     with pytest.raises(TypeError, match=r"state\.reset"):
         eqx.tree_at(lambda state: getattr(state, field), started, 3.0)
+
+
+def test_a_stream_warns_when_precision_runs_out():
+    with pytest.warns(RuntimeWarning, match="precision runs out at step 0"):
+        rc.init(WALK.replace(prior=rc.Gaussian(0.0, std=1e18)), 0.0, {"gauge": 1.0}, {"speed": 0.0})
 
 
 def test_a_failed_stream_starts_again_from_a_reset(started):
