@@ -126,7 +126,7 @@ def _unchecked_before(
     steps, channels = used.shape
     latest = lax.cummax(jnp.where(used, jnp.arange(steps, dtype=jnp.int32)[:, None], -1), axis=0)
 
-    def back(_: int, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+    def back(_: int | Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
         place, found = carried
         place = jnp.where(place > 0, jnp.take_along_axis(latest, jnp.maximum(place - 1, 0), 0), -1)
         variance = jnp.take_along_axis(std, jnp.maximum(place, 0), 0) ** 2

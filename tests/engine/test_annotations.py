@@ -3,6 +3,15 @@
 import subprocess
 import sys
 from pathlib import Path
+from typing import Self
+
+from beartype import beartype
+
+
+def checked(function):
+    """The hook decorates methods one by one, and beartype knows `Self` only for a whole class."""
+    returns = getattr(function, "__annotations__", {}).get("return")
+    return function if returns is Self else beartype(function)
 
 
 def trace_every_part():
@@ -47,5 +56,6 @@ if __name__ == "__main__":
     from jaxtyping import install_import_hook
 
     config.update("jax_enable_x64", True)
-    with install_import_hook(["jaxrecon.kernels", "jaxrecon.estimation"], "beartype.beartype"):
+    packages = ["jaxrecon.kernels", "jaxrecon.estimation"]
+    with install_import_hook(packages, "__main__.checked"):
         trace_every_part()
