@@ -118,7 +118,7 @@ def lone_sensor(draws, seed):
                 slow = [cure.kind == "slow error" for cure in found.cures.values()]
                 counts[name] += any(slow), not all(slow), "wider than" in found.verdict, found.ok
         for name, row in counts.items():
-            print("", f"{std:g} over {time:g}", name, *row, "", sep=" | ", flush=True)
+            print(f"| {std:g} over {time:g}", name, *row, sep=" | ", end=" |\n", flush=True)
 
 
 if __name__ == "__main__":

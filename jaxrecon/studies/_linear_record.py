@@ -1,6 +1,6 @@
 """A filter's pass as a linear model, on which changes can be tried without the user's functions."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,13 +10,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrecon.estimation import Estimate
 from jaxrecon.estimation._belief import Belief, Parts
-from jaxrecon.estimation._driver import bind, reference_of
+from jaxrecon.estimation._driver import Settings, reference_of, set_up
 from jaxrecon.estimation._origin import Origin
-from jaxrecon.estimation._passes import solving_for_all
 from jaxrecon.estimation._step import advance_in_full, start
 from jaxrecon.kernels import matmul, matvec, safe_reciprocal
 from jaxrecon.model import Data, Model
-from jaxrecon.model._free import resolve
 from jaxrecon.model._traced import traced
 
 _BREAK = 5  # times the step that nine in ten are within
@@ -87,7 +85,8 @@ def linear_record(estimate: Estimate, origin: Origin) -> tuple[LinearRecord, np.
     model, data, options = origin
     parts = Parts(options.get("method"), options.get("adapt", ()), options.get("outliers"))
     relinearized = options.get("passes", 1) > 1 or options.get("guess") is not None
-    found = _linearize(traced(model, data), data, parts, estimate, relinearized)
+    settings = Settings(parts, start=options.get("start"))
+    found = _linearize(traced(model, data), data, settings, estimate, relinearized)
     record, prior = jax.tree.map(np.asarray, found)
 
     # A row that no time leads to has no rate of its own: it takes the last one, or else the first.
@@ -115,13 +114,21 @@ def _square(factors: Float[np.ndarray, "steps n r"]) -> Float[np.ndarray, "steps
 
 @eqx.filter_jit
 def _linearize(
-    model: Model, data: Data, parts: Parts, estimate: Estimate, relinearized: bool
+    model: Model, data: Data, settings: Settings, estimate: Estimate, relinearized: bool
 ) -> tuple[LinearRecord, Array]:
     """Its `rate` is still the state's."""
-    system, record = bind(model, data)
-    system, parts, layout = solving_for_all(system), resolve(parts), system.layout
+    (*_, (system, parts)), record, _ = set_up(model, data, settings)
+    layout, earlier = system.layout, len(record.readings) - len(estimate.time)
     own = np.arange(layout.size) < system.state.size
-    reference = reference_of(system, record, estimate, relinearized)
+
+    def own_rows(columns: Any) -> Any:
+        """Without the row that a resumed run goes on from."""
+        return jax.tree.map(lambda column: column[earlier:], columns)
+
+    reference = jax.tree.map(
+        lambda column: jnp.concatenate([jnp.zeros_like(column[:earlier]), column]),
+        reference_of(system, own_rows(record), estimate, relinearized),
+    )
     driven = model.input_noise is not None or bool(model.input_error)
 
     def step(before: Belief, row: tuple) -> tuple[Belief, LinearRecord]:
@@ -153,4 +160,4 @@ def _linearize(
 
     first = start(system, parts, jax.tree.map(lambda column: column[0], record.at), relinearized)
     rows = record.at, record.readings, reference
-    return jax.lax.scan(step, first, rows)[1], first.covariance.factor
+    return own_rows(jax.lax.scan(step, first, rows)[1]), first.covariance.factor

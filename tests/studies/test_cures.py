@@ -179,3 +179,12 @@ def test_the_noise_of_an_input_is_no_delay_and_a_lone_sensor_is_unchecked():
         fix, speed = np.random.default_rng(seed).normal(size=(2, 1000))
         found = rc.diagnose(rc.filter(model, rc.Data(np.arange(1000), {"fix": fix}, speed)))
         assert found.ok and "nothing else checks fix" in found.verdict
+
+
+def test_a_resumed_run_is_replayed_from_its_start():
+    whole = record()
+    earlier = rc.filter(cart(), whole)
+    later = rc.Data(whole.time + ROWS, whole.readings)
+    estimate = rc.filter(cart(), later, start=earlier)
+    found = try_changes(*linear_record(estimate, origin_of(estimate)), np.zeros(14), np.ones(2))
+    np.testing.assert_allclose(found.log_likelihood, estimate.step_log_likelihood)
