@@ -29,11 +29,10 @@ from jaxrecon.systems.airdata import (
     air_data,
     build,
     example_setup,
+    example_tables,
     reconstruct,
     simulate_entry,
 )
-from jaxrecon.systems.airdata._lander import PORT_CLOCK, PORT_CONE
-from jaxrecon.systems.airdata._reconstruct import SCORED
 
 METHODS = ("hybrid", "fads", "sads")
 TABLE_2 = [  # the paper's three sigmas for Mars 2020
@@ -63,7 +62,7 @@ def without_tables(setup):
     return eqx.tree_at(
         lambda s: (s.ports.distribution, s.vehicle.aerodynamics),
         setup,
-        (NewtonianPressures(PORT_CONE, PORT_CLOCK), database),
+        (NewtonianPressures(*itemgetter("cone", "clock")(example_tables())), database),
     )
 
 
@@ -120,7 +119,7 @@ def dispersed(options):
 
 def methods(study):
     rows = {}
-    for name, unit in SCORED.items():
+    for name, unit in Reconstruction.scored.items():
         scores = [study[method].overall[name] for method in METHODS]
         rows[f"{name} [{unit}]"] = {
             "mean error": " ".join(f"{score.bias.value:6.2g}" for score in scores),

@@ -108,7 +108,7 @@ def _cases() -> Any:
     compile_sooner()  # XLA reads its flags once, when the first array is made
 
     from jaxrecon import cases
-    from jaxrecon.cases._cache import keep_compiled_code
+    from jaxrecon._cache import keep_compiled_code
 
     keep_compiled_code()
     return cases

@@ -114,3 +114,23 @@ def _pieces(knots: np.ndarray, degree: int) -> np.ndarray:
     factorials = (1, 1, 2, 6)
     taylor = np.stack([splines(starts, nu=n) / factorials[n] for n in range(degree + 1)], axis=1)
     return np.stack([taylor[piece, :, piece : piece + degree + 1] for piece in range(starts.size)])
+
+
+def check_grid(name: str, grid: ArrayLike) -> np.ndarray:
+    """The points of a table's axis, which must rise."""
+    points = np.asarray(grid, float)
+    if points.ndim != 1 or points.size < 2 or not np.all(np.diff(points) > 0):
+        raise ValueError(f"{name} must be two or more rising values, not {points}")
+    return points
+
+
+def check_values(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    """A table's values, which must fill its grid."""
+    table = np.asarray(values, float)
+    if jax.dtypes.canonicalize_dtype(table.dtype) != table.dtype:
+        raise ValueError(f'{name} needs float64: add jax.config.update("jax_enable_x64", True)')
+    if table.shape != shape:
+        raise ValueError(f"{name} must have the grid's shape, {shape}, not {table.shape}")
+    if not np.isfinite(table).all():
+        raise ValueError(f"{name} has {np.sum(~np.isfinite(table))} missing values")
+    return table

@@ -5,8 +5,10 @@ from jaxrecon.report._folder import OutputFolder
 from jaxrecon.report._outcomes import Result, Trials, Tuning
 from jaxrecon.report._page import Chart
 from jaxrecon.report._studies import plot_budget, plot_coverage, plot_loss, plot_study
+from jaxrecon.report._style import COLORS
 
 __all__ = [
+    "COLORS",
     "Chart",
     "OutputFolder",
     "Result",

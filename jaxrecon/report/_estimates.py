@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike, NDArray
 
 from jaxrecon.io._errors import suggestion
-from jaxrecon.report._style import COLORS, GREY, axes, legend, plain, with_unit
+from jaxrecon.report._style import COLORS, GREY, axes, legend, legend_beside, plain, with_unit
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -143,8 +144,12 @@ def plot_innovations(
     channel: int | None = None,
     *,
     ax: Axes | None = None,
+    labels: Sequence[str] | None = None,
 ) -> Axes:
-    """Innovations over their sigmas. A right model puts 95% in the band, with no pattern."""
+    """Innovations over their sigmas. A right model puts 95% in the band, with no pattern.
+
+    `labels` names the channels of one `sensor`, in a legend beside the axes.
+    """
     if sensor is not None and sensor not in estimate.innovations:
         raise KeyError(f"There is no sensor {sensor}; {suggestion(sensor, estimate.innovations)}")
     ax = axes(ax)
@@ -155,6 +160,7 @@ def plot_innovations(
         values, weights = (np.reshape(a, (len(time), -1)) for a in (found.whitened, found.weight))
         for i in range(values.shape[1]) if channel is None else [channel]:
             label = name if values.shape[1] == 1 else f"{name}[{i}]"
+            label = label if labels is None else labels[i]
             series.append((label, np.asarray(values[:, i]), np.asarray(weights[:, i]) == 0))
     ax.axhspan(-2, 2, color=GREY, alpha=0.14, linewidth=0)
     largest, rejected_label = 0.0, "rejected"
@@ -171,5 +177,5 @@ def plot_innovations(
         ax.set_yscale("symlog", linthresh=4)
     of = f" of {series[0][0]}" if len(series) == 1 else ""
     ax.set(xlabel=time_label, ylabel=plain(f"Innovation{of} [sigma]"))
-    legend(ax)
+    (legend if labels is None else legend_beside)(ax)
     return ax

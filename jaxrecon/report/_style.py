@@ -56,3 +56,12 @@ def legend(ax: Axes) -> None:
     """Show a legend if anything is labelled."""
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize=8.5, framealpha=0.85, edgecolor="none")
+
+
+def legend_beside(ax: Axes) -> None:
+    """Many channels leave no room for a legend inside the axes."""
+    if labels := ax.get_legend_handles_labels()[1]:
+        columns = -(-len(labels) // 14)
+        ax.legend(
+            loc="upper left", bbox_to_anchor=(1, 1), ncols=columns, fontsize=8.5, frameon=False
+        )

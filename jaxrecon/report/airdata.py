@@ -6,14 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxrecon.report._estimates import elapsed, plot_band
-from jaxrecon.report._style import GREY, axes, plain
-from jaxrecon.systems.airdata import NewtonianPressures, Ports, Reconstruction, Record
+from jaxrecon.report._style import GREY, axes, legend_beside, plain
+from jaxrecon.systems.airdata import AirDataRecord, NewtonianPressures, Ports, Reconstruction
 
 __all__ = ["plot_aero_parameters", "plot_port_errors", "plot_port_layout", "plot_pressures"]
 
 
 def plot_pressures(
-    ports: Ports, record: Record, result: Reconstruction, *, ax: Axes | None = None
+    ports: Ports, record: AirDataRecord, result: Reconstruction, *, ax: Axes | None = None
 ) -> Axes:
     """Each port's readings: solid where the filter used them, and dotted where it did not."""
     ax, (time, label) = axes(ax), elapsed(record.time)
@@ -26,7 +26,7 @@ def plot_pressures(
         kept = np.where(used[:, port], readings[:, port], np.nan)
         ax.plot(time, kept, color=line.get_color(), linewidth=1.2, label=name)
     ax.set(xlabel=label, ylabel="Pressure [Pa]", yscale="log")
-    _legend_beside(ax)
+    legend_beside(ax)
     return ax
 
 
@@ -46,7 +46,7 @@ def plot_port_errors(
         plot_band(time, mean[:, port], std[:, port], ax=ax, label=name)
         ax.collections[-1].set_alpha(0.06)
     ax.set(xlabel=label, ylabel=title)
-    _legend_beside(ax)
+    legend_beside(ax)
     return ax
 
 
@@ -73,14 +73,5 @@ def plot_port_layout(
         ax.annotate(str(number), point, color=dots.get_color(), fontsize=9, **offset)
     ax.set(xlabel="Tilt to the right [deg]", ylabel="Tilt upward [deg]", aspect="equal")
     ax.margins(0.15)
-    _legend_beside(ax)
+    legend_beside(ax)
     return ax
-
-
-def _legend_beside(ax: Axes) -> None:
-    """Many ports leave no room for a legend inside the axes."""
-    if labels := ax.get_legend_handles_labels()[1]:
-        columns = -(-len(labels) // 14)
-        ax.legend(
-            loc="upper left", bbox_to_anchor=(1, 1), ncols=columns, fontsize=8.5, frameon=False
-        )

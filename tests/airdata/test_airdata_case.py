@@ -15,6 +15,7 @@ from jaxrecon.io import InputError
 from jaxrecon.model import At
 from jaxrecon.systems import airdata
 from jaxrecon.systems.airdata import build
+from tests.stored import assert_as_stored
 
 ATMOSPHERE = {"log_density", "log_pressure", "wind_error"}
 
@@ -38,6 +39,7 @@ def rms(values):
 
 def test_every_column_agrees_with_the_truth(hybrid, truth, example):
     assert hybrid.ok and not hybrid.warnings and hybrid.diagnosis.to_pandas()["ok"].all()
+    assert_as_stored(hybrid, "airdata-hybrid")
     table = pd.read_csv(example / "out" / "profile.csv")
     np.testing.assert_array_equal(table["time_s"], truth["time_s"])
     for name in truth.columns[1:]:

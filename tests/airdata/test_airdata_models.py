@@ -8,6 +8,7 @@ from scipy.interpolate import CubicSpline, RegularGridInterpolator
 from scipy.spatial.transform import Rotation
 
 from jaxrecon.model import Data
+from jaxrecon.physics.aero_database import AERO_PARAMETERS
 from jaxrecon.physics.planets import Curve
 from jaxrecon.physics.tables import GriddedTable
 from jaxrecon.systems.airdata import (
@@ -22,7 +23,6 @@ from jaxrecon.systems.airdata import (
     Vehicle,
     aerodynamic_loads,
 )
-from jaxrecon.systems.airdata._database import AERO_PARAMETERS
 from jaxrecon.systems.airdata._faults import _frozen_since
 from jaxrecon.systems.airdata._navigation import to_body
 

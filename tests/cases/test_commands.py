@@ -20,7 +20,7 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 
 @pytest.fixture
 def cli(capsys, monkeypatch):
-    monkeypatch.setattr("jaxrecon.cases._cache._folder", lambda: None)
+    monkeypatch.setattr("jaxrecon._cache._folder", lambda: None)
 
     def cli(*arguments):
         with pytest.raises(SystemExit) as stopped:
@@ -202,7 +202,7 @@ def test_help_imports_none_of_the_heavy_libraries():
 def test_a_half_written_cache_entry_is_replaced_in_silence(tmp_path):
     script = """
 import pathlib, sys, jax
-from jaxrecon.cases._cache import keep_compiled_code
+from jaxrecon._cache import keep_compiled_code
 keep_compiled_code()
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 def double(x): return 2 * x

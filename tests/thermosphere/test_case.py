@@ -9,6 +9,7 @@ from experiments.maven import LABEL as MAVEN_LABEL
 from jaxrecon.cases import load_case, monte_carlo_case, reconstruct, tune_case, write_example
 from jaxrecon.cases.thermosphere._reading import read_passes
 from jaxrecon.io import InputError
+from tests.stored import assert_as_stored
 
 ACCELERATION = "acceleration [m/s^2]"
 DRAG_FACTOR = 3.2 * 2.6 / (2 * 650)
@@ -53,6 +54,7 @@ def sigmas_off(table, folder):
 
 def test_the_example_holds_its_truth_and_writes_its_profile(example, baseline):
     assert baseline.ok and np.abs(sigmas_off(baseline.table, example.parent)).max() < 3
+    assert_as_stored(baseline, "thermosphere-whole-pass")
     profile = pd.read_csv(example.parent / "out" / "profile.csv")
     perigee = pd.read_csv(example.parent / "pass.csv")["altitude [m]"].min()
     assert np.all(np.diff(profile.altitude_m) == 1000)
@@ -70,6 +72,7 @@ def test_the_reference_case_holds_the_standard_atmosphere(real_data):
 
 def test_the_papers_method_holds_the_examples_truth(example):
     result = reconstruct(example, method="argentiero")
+    assert_as_stored(result, "thermosphere-argentiero")
     assert np.abs(sigmas_off(result.table, example.parent)).max() < 3
 
 
@@ -124,6 +127,30 @@ def test_a_known_bias_is_subtracted_and_its_sigma_kept(edited):
     plain, biased = only_pass(edited()), only_pass(edited(scaled(ACCELERATION, 1, 2e-3), stated))
     np.testing.assert_allclose(biased.reading, plain.reading, atol=1e-15)
     np.testing.assert_allclose(biased.bias_std, 1e-5)
+
+
+def test_a_bias_is_reported_whole_and_a_bad_span_is_left_out(example, edited):
+    def spoilt(rows):
+        return scaled(ACCELERATION, 1, 2e-3 - 9.0 * rows["time [s]"].between(10, 50))(rows)
+
+    keys = '\n[sensors.drag]\nbias = "1.9e-3 +/- 2e-4 m/s^2"\nleave_out = ["10 s", "50 s"]'
+    result = reconstruct(edited(spoilt, {'"5e-5 m/s^2"': f'"5e-5 m/s^2"{keys}'}))
+    (bias,) = result.tables["sensor_errors"].itertuples()
+    assert abs(bias.estimate - 2e-3) < 3 * bias.std < 1e-4
+    assert result.ok and result.summary["readings"] == 175 - 8
+    assert np.abs(sigmas_off(result.table, example.parent)).max() < 3
+
+
+def test_a_known_delay_moves_the_readings_along_the_track(baseline, edited):
+    def late(rows):
+        track = rows.columns[1:3]
+        rows[track] = rows[track].shift(-1)  # a row is 4.83 s
+        return rows[:-1]
+
+    keys = '\n[sensors.drag]\ndelay = "4.83 s"'
+    result = reconstruct(edited(late, {'"5e-5 m/s^2"': f'"5e-5 m/s^2"{keys}'}))
+    assert result.ok and result.tables["residuals"]["residual_sigmas"].std() < 1.2
+    assert not reconstruct(edited(late, {'# variability = "10 %"': "variability = 0"})).ok
 
 
 def test_a_column_replaces_a_vehicle_value_and_keeps_its_relative_sigma(edited):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxrecon.systems import thermosphere as th
-from jaxrecon.systems.thermosphere._model import fitted, with_nuisances
+from jaxrecon.systems.thermosphere._model import fitted
 
 PRIOR = th.explorer_prior()
 ALTITUDE = 1e3 * np.arange(130, 201)
@@ -135,7 +135,13 @@ def test_a_prior_far_too_thin_or_too_dense_still_converges(density):
 
 def test_three_axes_are_expected_with_the_bias_and_scatter_that_they_have():
     track = dataclasses.replace(WHITE, axes=3, altitude_std=0 * WHITE.altitude_std)
-    truth = with_nuisances({"density": 5e-7, "temperature": 210.0, "slope": 12e-3}, 0.0)
+    truth = {
+        "density": 5e-7,
+        "temperature": 210.0,
+        "slope": 12e-3,
+        "vehicle_error": 0.0,
+        "bias": 0.0,
+    }
     truth["slope_change"] = np.array([-3e-3, -5e-3])
     atmosphere = dataclasses.replace(PRIOR, breakpoints=np.array([125e3, 160e3]))
     mean, scatter = jax.jit(fitted)(truth, atmosphere, track)

@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, linalg, stats
+from scipy import integrate, stats
 
-from jaxrecon.model import At
 from jaxrecon.systems import thermosphere as th
 from jaxrecon.systems.thermosphere._atmosphere import polygon
-from jaxrecon.systems.thermosphere._model import _Forgetting, _Renewal, norm_moments
+from jaxrecon.systems.thermosphere._model import norm_moments
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -79,13 +78,3 @@ def test_the_root_sum_square_has_the_noncentral_moments(signal):
     mean, _ = integrate.quad(lambda r: 2 * r**2 * squared.pdf(r**2), *span)
     expected = mean, np.sqrt(signal**2 + 3 - mean**2)
     np.testing.assert_allclose(norm_moments(jnp.asarray(signal)), expected, rtol=1e-7)
-
-
-@pytest.mark.parametrize("step", [0.0, 1e-3, 5.0, 1e4])
-def test_waves_step_exactly_and_keep_unit_variance(step):
-    at = At(0.0, jnp.asarray(step), None)
-    moved = _Forgetting(20.0)({"departure": np.eye(2)[0], "departure_rate": np.eye(2)[1]}, at)
-    transition = linalg.expm(np.array([[0, 1], [-1, -2]]) * np.sqrt(3) * step / 20)
-    np.testing.assert_allclose(np.stack(list(moved.values())), transition, atol=1e-14)
-    (factor,) = _Renewal(20.0)({}, at).values()
-    np.testing.assert_allclose(transition @ transition.T + factor @ factor.T, np.eye(2), atol=1e-14)

@@ -12,14 +12,11 @@ _LARGEST_NIS, _LARGEST_LOCAL_NIS = 1.5, 3.0
 _STRETCH = 100  # readings
 
 
-def channel_labels(setup: Setup) -> dict[str, str]:
-    """Plain words for the engine's names of the channels."""
-    loads = [f"{load} {axis}" for load in ("force", "moment") for axis in "xyz"]
-    ports = [f"port {name}" for name in setup.ports.names] if setup.ports else []
+def channel_labels(setup: Setup) -> dict[str, list[str]]:
+    """Plain words for each sensor's channels."""
     return {
-        f"{sensor}[{index}]": label
-        for sensor, labels in (("loads", loads), ("pressures", ports))
-        for index, label in enumerate(labels)
+        "loads": [f"{load} {axis}" for load in ("force", "moment") for axis in "xyz"],
+        "pressures": [f"port {name}" for name in setup.ports.names] if setup.ports else [],
     }
 
 
@@ -39,7 +36,8 @@ def one_sided_diagnosis(setup: Setup, estimate: Estimate) -> Diagnosis:
     Air is smoother from step to step than a Markov process, and so are a table's errors. The
     innovations of a sound run are therefore small and correlated, and its error bars still hold.
     """
-    full, labels = diagnose(estimate, cures=False), channel_labels(setup)
+    full, named = diagnose(estimate, cures=False), channel_labels(setup).items()
+    labels = {f"{sensor}[{i}]": label for sensor, each in named for i, label in enumerate(each)}
     channels, normalized = {}, {}
     for name, channel in full.channels.items():
         label, limit = labels.get(name, name), max(channel.nis_high, _LARGEST_NIS)

@@ -5,12 +5,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrecon.cases._kind import Example
 from jaxrecon.cases.airdata._navigation import CORRELATIONS, UNCERTAIN, UNITS
 from jaxrecon.cases.airdata._result import table_with_ports
-from jaxrecon.systems.airdata import Record, example_setup, simulate_entry
-from jaxrecon.systems.airdata import _lander as lander
-from jaxrecon.systems.airdata._navigation import NAVIGATION_NAMES
+from jaxrecon.io.schema import Example
+from jaxrecon.studies import Series
+from jaxrecon.systems.airdata import (
+    AirDataRecord,
+    Navigation,
+    Reconstruction,
+    example_setup,
+    example_tables,
+    simulate_entry,
+)
 
 _CASE = """\
 kind = "airdata"
@@ -67,16 +73,14 @@ file = "jets.csv"  # time, force_x.., moment_x..; each row holds until the next
 
 
 def example(seed: int) -> Example:
-    setup = example_setup()
+    setup, grid = example_setup(), example_tables()
     record, imu, firings, truth = jax.device_get(simulate_entry(jax.random.key(seed), setup))
     assert setup.ports is not None
     names, prior = setup.ports.names, setup.prior
     lines = [
         f'  {{ name = "{name}", cone = "{cone:g} deg", clock = "{clock:g} deg"'
         + (', noise = "5 Pa", full_scale = "35 kPa" },' if name == names[0] else " },")
-        for name, cone, clock in zip(
-            names, *np.degrees([lander.PORT_CONE, lander.PORT_CLOCK]), strict=True
-        )
+        for name, cone, clock in zip(names, *np.degrees([grid["cone"], grid["clock"]]), strict=True)
     ]
     thrust = np.hstack([firings.force, firings.moment])
     switches = np.diff(thrust, axis=0, prepend=np.nan).any(axis=1)
@@ -93,12 +97,14 @@ def example(seed: int) -> Example:
             **_columns("{} [Pa]", names, record.pressures.round(2)),
         },
         "pressure_coefficients.csv": {
-            **_grid(lander.MACH, alpha=lander.ALPHA, beta=lander.BETA),
-            **_columns("{}", names, lander.pressure_table()),
+            **_grid(grid["mach"], alpha=grid["alpha"], beta=grid["beta"]),
+            **_columns("{}", names, grid["coefficients"]),
         },
         "aerodynamics.csv": {
-            **_grid(lander.MACH, alpha=lander.TOTAL_ALPHA),
-            **_columns("{}", ("ca", "cn", "cm"), np.stack(lander.aerodynamic_table(), axis=-1)),
+            **_grid(grid["mach"], alpha=grid["total_alpha"]),
+            **_columns(
+                "{}", ("ca", "cn", "cm"), np.dstack([grid[n] for n in ("axial", "normal", "pitch")])
+            ),
         },
         "imu.csv": {
             "time [s]": imu.time,
@@ -111,7 +117,7 @@ def example(seed: int) -> Example:
             **_columns("moment_{} [N m]", "xyz", thrust[switches, 3:].round(3)),
         },
     }
-    truth_table = table_with_ports(record.time, truth)
+    truth_table = table_with_ports(Series(record.time, truth, {}, Reconstruction.units), truth, {})
     return Example(_CASE.replace("{ports}", "\n".join(lines)), tables, truth_table)
 
 
@@ -126,13 +132,13 @@ def _grid(mach: np.ndarray, **angles: np.ndarray) -> dict[str, np.ndarray]:
     return _columns("{}", ["mach", *(f"{name} [deg]" for name in angles)], points)
 
 
-def _navigation(record: Record) -> dict[str, Any]:
+def _navigation(record: AirDataRecord) -> dict[str, Any]:
     state, cov = np.asarray(record.navigation.state), np.asarray(record.navigation.cov)
     std = np.sqrt(np.diagonal(cov, axis1=1, axis2=2))
     columns = {"time [s]": record.time}
-    for suffix, values, names in (("", state, NAVIGATION_NAMES), ("_std", std, UNCERTAIN)):
+    for suffix, values, names in (("", state, Navigation.names), ("_std", std, UNCERTAIN)):
         for name in names:
-            unit, column = UNITS[name], values[:, NAVIGATION_NAMES.index(name)]
+            unit, column = UNITS[name], values[:, Navigation.names.index(name)]
             if unit == "rad":
                 unit, column = "deg", np.degrees(column)
             columns[f"{name}{suffix} [{unit}]"] = column.round(6)

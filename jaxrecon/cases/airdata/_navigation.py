@@ -6,20 +6,20 @@ import numpy as np
 from scipy.interpolate import CubicSpline, make_interp_spline
 from scipy.spatial.transform import Rotation, RotationSpline
 
-from jaxrecon.cases._kind import Checks
 from jaxrecon.cases.airdata._schema import AirDataCase
 from jaxrecon.io import Column, Table
-from jaxrecon.systems.airdata._navigation import NAVIGATION_NAMES, Navigation
+from jaxrecon.io.schema import Checks
+from jaxrecon.systems.airdata import Navigation
 
-UNITS = dict(zip(NAVIGATION_NAMES, ["m", "rad", "rad", *3 * ["m/s"], *3 * ["rad"]], strict=True))
+UNITS = dict(zip(Navigation.names, ["m", "rad", "rad", *3 * ["m/s"], *3 * ["rad"]], strict=True))
 # The errors that matter, each with the key that gives it a constant sigma.
 UNCERTAIN = {
     "radius": "radius_uncertainty",
-    **dict.fromkeys(NAVIGATION_NAMES[3:6], "velocity_uncertainty"),
-    **dict.fromkeys(NAVIGATION_NAMES[6:], "attitude_uncertainty"),
+    **dict.fromkeys(Navigation.names[3:6], "velocity_uncertainty"),
+    **dict.fromkeys(Navigation.names[6:], "attitude_uncertainty"),
 }
 CORRELATIONS = {
-    f"{first}_{second}_correlation": (NAVIGATION_NAMES.index(first), NAVIGATION_NAMES.index(second))
+    f"{first}_{second}_correlation": (Navigation.names.index(first), Navigation.names.index(second))
     for first, second in itertools.combinations(UNCERTAIN, 2)
 }
 _ROUNDING = 5e-3  # how far printed correlations may fall short of being possible
@@ -53,7 +53,7 @@ def navigation_at(
     first, last = np.searchsorted(table.time, time[[0, -1]])
     near = slice(max(first - 3, 0), last + 3)
     knots, time = table.time[near] - time[0], time - time[0]
-    state = np.column_stack([table[name][near] for name in NAVIGATION_NAMES])
+    state = np.column_stack([table[name][near] for name in Navigation.names])
     state[:, 2] = np.unwrap(state[:, 2])
     turning = RotationSpline(knots, Rotation.from_euler("ZYX", state[:, :5:-1]))
     attitude = turning(time).as_euler("ZYX", suppress_warnings=True)[:, ::-1]
@@ -65,7 +65,7 @@ def navigation_at(
     for name, key in UNCERTAIN.items():
         constant = getattr(case.navigation, key)
         sigma = at_times(table[f"{name}_std"]) if constant is None else constant
-        std[:, NAVIGATION_NAMES.index(name)] = sigma
+        std[:, Navigation.names.index(name)] = sigma
     for name, (row, column) in CORRELATIONS.items():
         if name in table:
             correlation[:, row, column] = correlation[:, column, row] = at_times(table[name])

@@ -1,19 +1,28 @@
 """From a case's files to the record that the filter runs on."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 
-from jaxrecon.cases._fields import TableFile
-from jaxrecon.cases._kind import Checks
+from jaxrecon.cases.airdata._checks import check_imu, check_path, check_readings, check_tables
 from jaxrecon.cases.airdata._navigation import navigation_at, read_navigation
-from jaxrecon.cases.airdata._schema import AirDataCase, given
-from jaxrecon.cases.airdata._sense import check_imu, check_path, check_readings, check_tables
+from jaxrecon.cases.airdata._schema import AirDataCase
 from jaxrecon.cases.airdata._setup import read_setup
 from jaxrecon.io import Column, InputError, Table
-from jaxrecon.systems.airdata import Firings, ImuRecord, Record, Setup, aerodynamic_loads
-from jaxrecon.systems.airdata._model import Method, as_arrays, expectation
+from jaxrecon.io.schema import Checks, TableFile
+from jaxrecon.model import At, as_arrays
+from jaxrecon.systems.airdata import (
+    AirDataRecord,
+    Firings,
+    ImuSamples,
+    Setup,
+    aerodynamic_loads,
+    air_data,
+    build,
+)
 
 MAX_STEPS = 10_000  # the smoother keeps about 200 kB for each
 _STEP = 0.125  # s, where no pressures set the filter's times
@@ -24,12 +33,12 @@ _LONGEST_NAVIGATION_STEP = 5.0  # s
 
 class Flight(NamedTuple):
     setup: Setup
-    record: Record
+    record: AirDataRecord
     warnings: list[str]
     notes: list[str]
 
 
-def read_flight(case: AirDataCase, method: Method) -> Flight:
+def read_flight(case: AirDataCase, method: Any) -> Flight:
     """Read, align and check everything that the method needs."""
     setup, navigation = read_setup(case, method), read_navigation(case)
     warnings: list[str] = []
@@ -46,15 +55,18 @@ def read_flight(case: AirDataCase, method: Method) -> Flight:
         rows = np.minimum(np.searchsorted(pressures.time, time), len(pressures) - 1)
         columns_read = np.column_stack([pressures[name][rows] for name in setup.ports.names])
         readings = np.where((pressures.time[rows] == time)[:, None], columns_read, np.nan)
+        readings[case.keys_for("pressures").left_out(time)] = np.nan
     if setup.vehicle is not None:
         imu = _imu(case, navigation)
         check_imu(case, imu, time, turning)
         loads = aerodynamic_loads(setup.vehicle, imu, time, _firings(case, navigation))
+        left_out = case.keys_for("loads").left_out(time)[:, None]
+        loads = replace(loads, value=np.where(left_out, np.nan, loads.value))
         if case.jets is None:
             notes.append("No jets are given, so all force and moment is taken to be aerodynamic.")
 
-    record = Record(time, solution, readings, loads)
-    air, expected = jax.device_get(expectation(as_arrays(setup), record, method))
+    record = AirDataRecord(time, solution, readings, loads)
+    air, expected = jax.device_get(_expectation(*as_arrays((setup, record)), method))
     start = int(_has_signal(setup, record, expected).argmax()) if not case.navigation.start else 0
     record, air, expected = jax.tree.map(lambda rows: rows[start:], (record, air, expected))
     if start:
@@ -66,6 +78,19 @@ def read_flight(case: AirDataCase, method: Method) -> Flight:
     return Flight(setup, record, warnings, notes)
 
 
+@eqx.filter_jit
+def _expectation(setup: Setup, record: AirDataRecord, method: Any) -> tuple[dict, dict]:
+    """The air data, and each sensor's readings, if the prior atmosphere were the truth."""
+    model, data = build(setup, record, method)
+
+    def expected(air: jax.Array, at: At) -> tuple[dict, dict]:
+        x = model.prior.mean | {"log_density": air[0], "log_pressure": air[1]}
+        return air_data(x, at), {name: s.measure(x, at) for name, s in model.sensors.items()}
+
+    profile = setup.prior.profile(data.inputs["altitude"])
+    return jax.vmap(expected)(profile, At(data.time, 0 * data.time, data.inputs))
+
+
 def _times(
     case: AirDataCase, navigation: Table, pressures: Table | None, warnings: list[str]
 ) -> np.ndarray:
@@ -73,7 +98,7 @@ def _times(
     first, last = navigation.time[[0, -1]]
     with Checks(case) as check:
         bounds = {"start": first, "until": last}
-        for key, moment in given(case.navigation, "start", "until").items():
+        for key, moment in case.navigation.given("start", "until").items():
             bounds[key] = navigation.seconds(moment, f"navigation.{key}")
             message = f"is outside {navigation.name}, which runs from {first:.15g} to {last:.15g} s"
             check(first <= bounds[key] <= last, f"navigation.{key}", message)
@@ -107,14 +132,14 @@ def _times(
     return np.interp(np.arange(strides[-1] + 1), strides, known)
 
 
-def _imu(case: AirDataCase, navigation: Table) -> ImuRecord:
+def _imu(case: AirDataCase, navigation: Table) -> ImuSamples:
     section = case.imu
     assert section is not None
     table, values = _vectors(section.file, navigation, acceleration="m/s^2", rate="rad/s")
     if len(table) < _LEAST_STEPS:
         raise InputError(f"{table.name}: has only {len(table)} rows")
     noise = section.acceleration_noise, section.rate_noise
-    return ImuRecord(table.time, values[:, :3], values[:, 3:], *noise, np.array(section.lever_arm))
+    return ImuSamples(table.time, values[:, :3], values[:, 3:], *noise, np.array(section.lever_arm))
 
 
 def _firings(case: AirDataCase, navigation: Table) -> Firings | None:
@@ -123,7 +148,7 @@ def _firings(case: AirDataCase, navigation: Table) -> Firings | None:
     table, values = _vectors(case.jets.file, navigation, force="N", moment="N m")
     if (gaps := np.isnan(values).any(axis=1)).any():
         raise InputError(f"{table.where(int(gaps.argmax()))}: lacks a value; write 0 for no thrust")
-    return Firings(table.time, values[:, :3], values[:, 3:], **given(case.jets, "uncertainty"))
+    return Firings(table.time, values[:, :3], values[:, 3:], **case.jets.given("uncertainty"))
 
 
 def _vectors(file: TableFile, navigation: Table, **units: str) -> tuple[Table, np.ndarray]:
@@ -141,7 +166,7 @@ def _on_clock(table: Table, navigation: Table) -> Table:
     return table
 
 
-def _has_signal(setup: Setup, record: Record, expected: dict[str, np.ndarray]) -> np.ndarray:
+def _has_signal(setup: Setup, record: AirDataRecord, expected: dict[str, np.ndarray]) -> np.ndarray:
     felt = np.zeros(np.size(record.time), bool)
     if setup.ports is not None:
         floor = np.hypot(setup.ports.noise, setup.ports.bias_std)

@@ -4,45 +4,41 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from numpy.typing import ArrayLike
 
-from jaxrecon.cases._kind import Chart, Result
-from jaxrecon.cases._profile import PROFILE_UNITS, profile_table
+from jaxrecon.cases.airdata._checks import beyond_tables
 from jaxrecon.cases.airdata._diagnosis import channel_labels, one_sided_diagnosis
 from jaxrecon.cases.airdata._port_status import FAULTS, port_table
 from jaxrecon.cases.airdata._reading import Flight
-from jaxrecon.cases.airdata._sense import beyond_tables
-from jaxrecon.report import plot_column, plot_innovations
-from jaxrecon.report._style import plain
-from jaxrecon.report.airdata import (
-    _legend_beside,
-    plot_aero_parameters,
-    plot_port_errors,
-    plot_pressures,
-)
+from jaxrecon.report import Chart, Result, plot_column, plot_innovations
+from jaxrecon.report.airdata import plot_aero_parameters, plot_port_errors, plot_pressures
+from jaxrecon.studies import Series, Solution
 from jaxrecon.systems.airdata import NewtonianPressures, Reconstruction
 
 _WILD_PARAMETER = 5 / 3  # five sigma
 
 
-def table_with_ports(time: ArrayLike, *histories: Mapping[str, Any]) -> xr.Dataset:
-    """The profile's columns and each port's errors, from the means and, if given, the sigmas."""
-    sources, units = [dict(source) for source in histories], dict(PROFILE_UNITS)
+def table_with_ports(series: Series, mean: Mapping[str, Any], std: Mapping[str, Any]) -> xr.Dataset:
+    """The profile's columns, and each port's errors from these histories of them."""
+    sources, units = (dict(series.mean), dict(series.std)), dict(series.units)
     for error, unit in (("bias", "Pa"), ("scale", "")):
-        for source in sources:
-            for number, history in enumerate(source[f"port_{error}"].T, start=1):
+        for source, given in zip(sources, (mean, std), strict=True):
+            for number, history in enumerate(np.transpose(given.get(f"port_{error}", [])), start=1):
                 source[f"port{number}_{error}"], units[f"port{number}_{error}"] = history, unit
-    return profile_table(time, *sources, units=units)
+    return Series(series.points, *sources, units).table()
 
 
-def make_result(flight: Flight, method: str, found: Reconstruction) -> Result:
-    found, setup, time = jax.device_get(found), flight.setup, np.asarray(flight.record.time)
-    mean, std = found.estimate.mean | found.mean, found.estimate.std | found.std
-    table = (table_with_ports if method == "hybrid" else profile_table)(time, mean, std)
+def make_result(flight: Flight, method: str, solution: Solution) -> Result:
+    found, setup = jax.device_get(Reconstruction.of(solution)), flight.setup
+    if solution.fit is not None and "port_noise" in solution.fit.values:
+        setup = eqx.tree_at(lambda old: old.ports.noise, setup, solution.fit.values["port_noise"])
+    flight, time = flight._replace(setup=setup), np.asarray(flight.record.time)
+    mean, std, state = found.mean, found.std, (found.estimate.mean, found.estimate.std)
+    table = table_with_ports(found.series, *state) if method == "hybrid" else found.series.table()
     peak = int(np.argmax(mean["dynamic_pressure"]))
     summary: dict[str, Any] = {
         "steps": time.size,
@@ -57,7 +53,7 @@ def make_result(flight: Flight, method: str, found: Reconstruction) -> Result:
         f"The {key} {message}; the result is not to be trusted there."
         for key, message in beyond_tables(setup, mean, mach_slack=0.02, angle_slack=np.radians(0.5))
     ]
-    warnings, tables = list(flight.warnings), {}
+    warnings, tables = [], {}
     if found.faults is not None:
         tables["ports"] = ports = port_table(flight, found)
         failed = ports[ports["status"].isin(FAULTS)]
@@ -97,7 +93,7 @@ def make_result(flight: Flight, method: str, found: Reconstruction) -> Result:
         diagnosis=one_sided_diagnosis(setup, found.estimate),
         problems=problems,
         warnings=warnings,
-        notes=[*flight.notes, *_assumptions(flight)],
+        notes=_assumptions(flight),
         charts=_charts(flight, method, found, table),
         tables=tables,
     )
@@ -137,14 +133,9 @@ def _charts(flight: Flight, method: str, found: Reconstruction, table: xr.Datase
 
     sensors = [name for name in ("pressures", "loads") if name in found.estimate.innovations]
 
-    labels = channel_labels(flight.setup)
-
     def innovations(panels: Any) -> None:
         for name, ax in zip(sensors, np.atleast_1d(panels), strict=True):
-            plot_innovations(found.estimate, name, ax=ax)
-            for line in ax.lines:
-                line.set_label(plain(labels.get(str(line.get_label()), "")))
-            _legend_beside(ax)
+            plot_innovations(found.estimate, name, ax=ax, labels=channel_labels(flight.setup)[name])
 
     bands = "Bands are two sigma."
     winds = histories("wind_north_m_s", "wind_east_m_s", "wind_down_m_s")

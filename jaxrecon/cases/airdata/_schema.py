@@ -1,22 +1,12 @@
 """The keys of an `airdata` case. A key left as None takes the library's default."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from jaxrecon.cases._fields import (
-    Case,
-    Choice,
-    Quantity,
-    Section,
-    TableFile,
-    Time,
-    Unit,
-    choose,
-    fold,
-)
-from jaxrecon.cases.entry._schema import PlanetSection, one_of
-from jaxrecon.systems.airdata._database import AERO_UNCERTAINTY
+from jaxrecon.cases import PlanetSection
+from jaxrecon.io.schema import Case, Choice, Quantity, Section, TableFile, Time, Unit, choose, fold
+from jaxrecon.physics.aero_database import AERO_UNCERTAINTY
 
 MAX_PORTS = 40
 
@@ -28,13 +18,6 @@ SpeedStd = Annotated[float, Unit("m/s", minimum=0)]
 AngleStd = Annotated[float, Unit("deg", minimum=0, maximum=10)]
 Inertia = Annotated[float, Unit("kg m^2", above=0)]
 Product = Annotated[float, Unit("kg m^2")]
-
-
-def given(section: Section, *keys: str, **renamed: str) -> dict[str, Any]:
-    """Those of the keys that the case sets, as keyword arguments; `renamed` is argument=key."""
-    wanted = {key: key for key in keys} | renamed
-    values = {argument: getattr(section, key) for argument, key in wanted.items()}
-    return {argument: value for argument, value in values.items() if value is not None}
 
 
 class NavigationSection(Section):
@@ -116,8 +99,8 @@ class AerodynamicsSection(Section):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        one_of(self, "table", "shape")
-        if len(given(self, "half_angle", "nose_radius")) != (2 if self.shape else 0):
+        self.one_of("table", "shape")
+        if len(self.given("half_angle", "nose_radius")) != (2 if self.shape else 0):
             raise ValueError("shape, half_angle and nose_radius go together")
         return self
 
@@ -143,3 +126,6 @@ class AirDataCase(Case):
     aerodynamics: AerodynamicsSection | None = None
     imu: ImuSection | None = None
     jets: JetsSection | None = None
+
+    def sensor_units(self) -> dict[str, str | tuple[str, ...]]:
+        return {"pressures": "Pa", "loads": ("N",) * 3 + ("N m",) * 3}

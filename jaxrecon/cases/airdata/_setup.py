@@ -5,19 +5,18 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxrecon.cases._fields import TableFile
-from jaxrecon.cases._kind import Checks
-from jaxrecon.cases.airdata._schema import AirDataCase, PressuresSection, TransducerSection, given
+from jaxrecon.cases.airdata._schema import AirDataCase, PressuresSection, TransducerSection
 from jaxrecon.io import Column, InputError
+from jaxrecon.io.schema import Checks, TableFile
 from jaxrecon.physics.planets import Planet
 from jaxrecon.systems.airdata import (
     AeroDatabase,
+    AirDataVehicle,
     NewtonianPressures,
     Ports,
     PressureTable,
     PriorAtmosphere,
     Setup,
-    Vehicle,
 )
 
 _WINDS = ("wind_north", "wind_east", "wind_down")
@@ -72,8 +71,7 @@ def _prior(case: AirDataCase, planet: Planet, check: Checks) -> PriorAtmosphere:
         pressure,
         np.column_stack([table.get(name, np.zeros(len(table))) for name in _WINDS]),
         correlated=section.errors == "correlated",
-        **given(
-            section,
+        **section.given(
             "correlation_height",
             "correlation_distance",
             temperature_std="temperature_uncertainty",
@@ -85,7 +83,7 @@ def _prior(case: AirDataCase, planet: Planet, check: Checks) -> PriorAtmosphere:
 
 def _ports(section: PressuresSection, check: Checks) -> Ports:
     names = tuple(port.name for port in section.ports)
-    uncertainty = given(section, "uncertainty")
+    uncertainty = section.given("uncertainty")
     distribution: NewtonianPressures | PressureTable
     if section.table is None:
         cone, clock = np.array([(port.cone, port.clock) for port in section.ports]).T
@@ -100,15 +98,15 @@ def _ports(section: PressuresSection, check: Checks) -> Ports:
     figures = {}
     for key in TransducerSection.model_fields:
         field = key.replace("_uncertainty", "_std")
-        shared = given(section, key).get(key, getattr(Ports, field, None))
-        figures[field] = np.array([given(port, key).get(key, shared) for port in section.ports])
+        shared = section.given(key).get(key, getattr(Ports, field, None))
+        figures[field] = np.array([port.given(key).get(key, shared) for port in section.ports])
     return Ports(names, distribution, **figures)
 
 
-def _vehicle(case: AirDataCase, planet: Planet, check: Checks) -> Vehicle:
+def _vehicle(case: AirDataCase, planet: Planet, check: Checks) -> AirDataVehicle:
     body, section = case.vehicle, case.aerodynamics
     assert body is not None and section is not None
-    errors = given(section, "uncertainty", "residual", "force_scatter", "moment_scatter")
+    errors = section.given("uncertainty", "residual", "force_scatter", "moment_scatter")
     if section.table is not None:
         grids, values = _read_grid(section.table, {"mach": "", "alpha": "rad"}, ("ca", "cn", "cm"))
         axial, normal, pitch = np.moveaxis(values, -1, 0)
@@ -142,7 +140,9 @@ def _vehicle(case: AirDataCase, planet: Planet, check: Checks) -> Vehicle:
     offset = np.array(body.centre_of_mass)
     check(np.abs(offset) < 3 * body.diameter, "vehicle.centre_of_mass", "is outside the vehicle")
     area = body.area or math.pi * body.diameter**2 / 4
-    return Vehicle(body.mass.value, inertia, area, body.diameter, offset, database, body.mass.std)
+    return AirDataVehicle(
+        body.mass.value, inertia, area, body.diameter, offset, database, body.mass.std
+    )
 
 
 def _read_grid(

@@ -1,17 +1,8 @@
 """The `thermosphere` kind: a density profile from drag over one or more perigee passes."""
 
-from jaxrecon.cases._kind import Kind
+from jaxrecon.cases import Kind
 from jaxrecon.cases.thermosphere._example import example
-from jaxrecon.cases.thermosphere._run import METHODS, montecarlo, reconstruct, tune
+from jaxrecon.cases.thermosphere._load import load
 from jaxrecon.cases.thermosphere._schema import ThermosphereCase
 
-__all__ = ["KIND"]
-
-KIND = Kind(
-    schema=ThermosphereCase,
-    methods=METHODS,
-    reconstruct=reconstruct,
-    tune=tune,
-    montecarlo=montecarlo,
-    examples={"thermosphere": example},
-)
+KIND = Kind(ThermosphereCase, load, ("whole-pass", "argentiero"), {"thermosphere": example})

@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
-from jaxrecon.cases._kind import Example
-from jaxrecon.io._results import make_table
+from jaxrecon.io.schema import Example
+from jaxrecon.studies import Series
 from jaxrecon.systems.thermosphere import explorer_density, explorer_pass, simulate_pass
 
 _CASE = """\
@@ -43,6 +43,6 @@ def example(seed: int) -> Example:
         "speed [m/s]": drawn.speed,
         "acceleration [m/s^2]": drawn.reading,
     }
-    altitude = 1e3 * np.arange(130, 201)
-    truth = {"altitude": (altitude, "m"), "density": (explorer_density(altitude), "kg/m^3")}
-    return Example(_CASE, {"pass.csv": columns}, make_table(truth))
+    altitude, units = 1e3 * np.arange(130, 201), {"altitude": "m", "density": "kg/m^3"}
+    truth = Series(altitude, {"density": explorer_density(altitude)}, {}, units, along="altitude")
+    return Example(_CASE, {"pass.csv": columns}, truth.table())

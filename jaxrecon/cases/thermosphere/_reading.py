@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxrecon.cases._fields import Quantity, TableFile
-from jaxrecon.cases._kind import Checks
+from jaxrecon.cases.thermosphere._checks import check_pass
 from jaxrecon.cases.thermosphere._schema import ThermosphereCase, VehicleSection
-from jaxrecon.cases.thermosphere._sense import check_pass
 from jaxrecon.io import TEXT, Column
+from jaxrecon.io.schema import Checks, Quantity, TableFile
 from jaxrecon.systems.thermosphere import (
     Pass,
-    Vehicle,
+    Spacecraft,
     cylinder_drag,
     density_pass,
     drag_pass,
@@ -33,6 +32,9 @@ def read_passes(case: ThermosphereCase) -> tuple[dict[str, Pass], list[str]]:
     with Checks(case) as check:
         for name, rows in _split_files(case, check).items():
             columns = {key: column[:: case.readings.every] for key, column in rows.items()}
+            left_out = case.keys_for("drag").left_out(columns["time"])
+            for key in columns.keys() & {"density", "acceleration", *_AXES}:
+                columns[key] = np.where(left_out, np.nan, columns[key])
             notes |= dict.fromkeys(_overridden(case, columns))
             one = _drag(case, columns, check) if case.vehicle else _densities(case, columns, check)
             if one is not None and check_pass(case, name, one, check):
@@ -104,10 +106,10 @@ def _densities(case: ThermosphereCase, columns: Columns, check: Checks) -> Pass 
     return density_pass(
         columns["time"],
         columns["altitude"],
-        columns["density"] - case.readings.density_bias.value,
+        columns["density"] - case.bias.value,
         density_std=noise,
         altitude_std=case.readings.altitude_noise,
-        bias_std=case.readings.density_bias.std,
+        bias_std=case.bias.std,
         scale_std=case.readings.density_scale_uncertainty,
     )
 
@@ -122,7 +124,7 @@ def _drag(case: ThermosphereCase, columns: Columns, check: Checks) -> Pass | Non
         f"needs a column acceleration, or all of {', '.join(_AXES)}. For a file of densities, "
         "remove the [vehicle] table",
     )
-    bias = case.readings.acceleration_bias
+    bias = case.bias
     check(
         scalar or not bias.value,
         "readings.acceleration_bias",
@@ -147,7 +149,7 @@ def _drag(case: ThermosphereCase, columns: Columns, check: Checks) -> Pass | Non
 
 def _vehicle(
     section: VehicleSection, molar_mass: float, columns: Columns, check: Checks
-) -> Vehicle | None:
+) -> Spacecraft | None:
     """A value comes from the file, else the case, else the cylinder; its sigma is relative."""
     stated: dict[str, Quantity | None] = {name: getattr(section, name) for name in _VEHICLE_UNITS}
     values: dict[str, Any] = {name: given.value for name, given in stated.items() if given}
@@ -175,7 +177,7 @@ def _vehicle(
     if not all(complete):
         return None
     sigmas = {f"{name}_std": error * values[name] for name, error in errors.items()}
-    return Vehicle(**values, **sigmas, errors=section.errors)
+    return Spacecraft(**values, **sigmas, errors=section.errors)
 
 
 def _legs(name: str, whole: Pass, check: Checks) -> dict[str, Pass]:

@@ -1,6 +1,7 @@
 """The table, the verdict and the charts of a fitted case."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,11 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxrecon.cases._kind import Chart, Result
 from jaxrecon.cases.thermosphere._schema import ThermosphereCase
 from jaxrecon.estimation import Cause, EstimationError
-from jaxrecon.report import plot_column, plot_innovations
-from jaxrecon.report._style import COLORS, plain
+from jaxrecon.report import COLORS, Chart, Result, plot_column, plot_innovations
 from jaxrecon.report.thermosphere import plot_pass_density, plot_pass_residuals
-from jaxrecon.studies import diagnose
+from jaxrecon.studies import Solution, diagnose
 from jaxrecon.systems.thermosphere import PassFit
 
 _MOST_DRAWN = 4
@@ -34,9 +33,17 @@ class _FitError(EstimationError):
 
 
 def make_result(
-    case: ThermosphereCase, method: str, names: Sequence[str], fit: PassFit, notes: Sequence[str]
+    case: ThermosphereCase,
+    method: str,
+    names: Sequence[str],
+    excess: float | None,
+    solution: Solution,
 ) -> Result:
-    many = len(names) > 1
+    fit, many = PassFit.of(solution), len(names) > 1
+    if (delay := solution.problem.model.sensors["drag"].delay) is not None:
+        rates = solution.problem.data.inputs["rates"].items()
+        track = {name: getattr(fit.readings, name) - delay * rate for name, rate in rates}
+        fit = replace(fit, readings=replace(fit.readings, **track))
     fits = {name: fit[index] if many else fit for index, name in enumerate(names)}
     failed = {name: one.estimate.status for name, one in fits.items() if not one.estimate.status.ok}
     if len(failed) == len(fits):
@@ -58,13 +65,18 @@ def make_result(
     if many:
         rows = {name: pd.DataFrame([summary]) for name, summary in summaries.items()}
         tables = {"passes": _joined(rows, many)} | tables
+    warnings = _warnings(case, fit, excess)
+    if (doubtful or failed) and "noise_scale" not in getattr(solution.fit, "values", ()):
+        warnings.append("`jaxrecon tune` finds the noise and the variability from the readings.")
+    if any(case.bias):
+        tables["sensor_errors"] = pd.DataFrame(_bias(case, *each) for each in fits.items())
     return Result(
         _table(profiles, many),
         summary={"passes": summaries} if many else summaries[names[0]],
         diagnosis=diagnoses[(doubtful or list(fits))[0]],
         problems=problems,
-        warnings=_warnings(case, fits),
-        notes=[*notes, *_assumptions(case, method, len(fits))],
+        warnings=warnings,
+        notes=_assumptions(case, method, len(fits)),
         charts=_charts(dict(list(fits.items())[:_MOST_DRAWN]), profiles),
         tables=tables,
     )
@@ -113,12 +125,28 @@ def _joined(frames: dict[str, pd.DataFrame], many: bool) -> pd.DataFrame:
     return pd.concat(frames, names=["pass"]).reset_index("pass").reset_index(drop=True)
 
 
-def _warnings(case: ThermosphereCase, fits: dict[str, PassFit]) -> list[str]:
-    readings = next(iter(fits.values())).readings
-    if not (np.any(readings.white_error) or np.any(readings.constant_error)):
+def _bias(case: ThermosphereCase, name: str, fit: PassFit) -> dict[str, Any]:
+    """The stated value was subtracted, and the model holds the rest in sigmas."""
+    (stated, prior), (rest, std) = case.bias, np.array(fit.estimate.errors["bias"])[:, -1]
+    solved = "solved for" if "log_density" in fit.estimate.mean else "considered"
+    row = {"error": f"drag bias {name}".strip(), "unit": case.sensor_units()["drag"]}
+    numbers = {"estimate": stated + prior * rest, "std": prior * std, "prior_std": prior}
+    return row | numbers | {"treated_as": solved if prior else "known"}
+
+
+def _warnings(case: ThermosphereCase, fit: PassFit, excess: float | None) -> list[str]:
+    warnings, air = [], fit.atmosphere
+    if excess:
+        warnings.append(
+            f"The readings scatter {excess:.2g} times more about a smooth profile than the case "
+            "allows, so the excess was taken as waves, with a variability of "
+            f"{100 * air.variability:.3g} % and a correlation time of {air.correlation_time:.3g} "
+            "s. Set atmosphere.variability to decide it yourself."
+        )
+    if not (np.any(fit.readings.white_error) or np.any(fit.readings.constant_error)):
         key = "the vehicle's values" if case.vehicle else "readings.density_scale_uncertainty"
-        return [f"The error bars omit the scale of the drag: give a sigma in {key}."]
-    return []
+        warnings.append(f"The error bars omit the scale of the drag: give a sigma in {key}.")
+    return warnings
 
 
 def _assumptions(case: ThermosphereCase, method: str, count: int) -> list[str]:
@@ -156,10 +184,6 @@ def _charts(fits: dict[str, PassFit], profiles: dict[str, xr.Dataset]) -> list[C
             sensed, "density_kg_m3", ax=ax, label=label, color=color, relative=True, vertical=True
         )
 
-    def innovations(panels: Any) -> None:
-        for ax, (name, fit) in zip(np.ravel(panels), fits.items(), strict=True):
-            plot_innovations(fit.estimate, ax=ax).set_title(plain(name))
-
     return [
         Chart("Density", overlaid(plot_pass_density), "Readings, the fit and its 95% band."),
         Chart("Uncertainty", overlaid(sigma), "Where drag is above the noise."),
@@ -168,5 +192,10 @@ def _charts(fits: dict[str, PassFit], profiles: dict[str, xr.Dataset]) -> list[C
             overlaid(plot_pass_residuals),
             "About the smooth profile, with the 95% band expected. A cross is a rejected reading.",
         ),
-        Chart("Innovations", innovations, panels=(len(fits), 1)),
+        *(
+            Chart(
+                f"Innovations {name}".strip(), lambda ax, f=fit: plot_innovations(f.estimate, ax=ax)
+            )
+            for name, fit in fits.items()
+        ),
     ]

@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from jaxrecon.cases._fields import Case, Choice, Quantity, Section, TableFile, Unit
+from jaxrecon.io import InputError
+from jaxrecon.io.schema import Case, Choice, Quantity, Section, TableFile, Unit
 from jaxrecon.systems.thermosphere import Thermosphere
-from jaxrecon.systems.thermosphere._atmosphere import CORRELATION_TIME, SLOPE_CHANGE_STD
 
 Altitude = Annotated[float, Unit("km", minimum=1)]
 Fraction = Annotated[float, Unit("", minimum=0, maximum=1)]
@@ -25,11 +25,9 @@ class AtmosphereSection(Section):
     temperature: Annotated[Quantity, Unit("K", above=0)]
     slope: Annotated[Quantity, Unit("K/km", minimum=-200, maximum=200)]
     breakpoints: Annotated[tuple[Altitude, ...], Field(max_length=MAX_BREAKPOINTS)] | None = None
-    slope_change_uncertainty: Annotated[float, Unit("K/km", minimum=0, maximum=200)] = (
-        SLOPE_CHANGE_STD
-    )
+    slope_change_uncertainty: Annotated[float, Unit("K/km", minimum=0, maximum=200)] | None = None
     variability: Fraction = 0.0
-    correlation_time: Annotated[float, Unit("s", above=0)] = CORRELATION_TIME
+    correlation_time: Annotated[float, Unit("s", above=0)] | None = None
 
     @model_validator(mode="after")
     def _breakpoints_rise(self) -> Self:
@@ -50,9 +48,9 @@ class AtmosphereSection(Section):
             slope=self.slope.value,
             slope_std=self.slope.std,
             breakpoints=None if self.breakpoints is None else np.array(self.breakpoints),
-            slope_change_std=self.slope_change_uncertainty,
-            variability=self.variability,
-            correlation_time=self.correlation_time,
+            **self.given(
+                "variability", "correlation_time", slope_change_std="slope_change_uncertainty"
+            ),
         )
 
 
@@ -110,6 +108,18 @@ class ThermosphereCase(Case):
     vehicle: VehicleSection | None = None  # without one, the readings are densities
     readings: ReadingsSection
     adaptation: AdaptationSection = AdaptationSection()
+
+    def sensor_units(self) -> dict[str, str]:
+        return {"drag": "m/s^2" if self.vehicle else "kg/m^3"}
+
+    @property
+    def bias(self) -> Quantity:
+        """From `[sensors.drag]`, or from its own key under `[readings]`."""
+        key = "acceleration_bias" if self.vehicle else "density_bias"
+        shared = self.keys_for("drag").bias or ()
+        if len(shared) + (key in self.readings.model_fields_set) > 1:
+            raise InputError(f"sensors.drag.bias: give one value, here or as readings.{key}")
+        return shared[0] if shared else getattr(self.readings, key)
 
     @model_validator(mode="after")
     def _keys_suit_the_readings(self) -> Self:

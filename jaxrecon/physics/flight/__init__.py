@@ -12,7 +12,9 @@ from jaxrecon.physics.flight._control import BankControl
 from jaxrecon.physics.flight._imu import Imu, Triad
 from jaxrecon.physics.flight._motion import Flight, fly
 from jaxrecon.physics.flight._presets import mars_lander
-from jaxrecon.physics.flight._vehicle import BodyFlow, Capsule, Vehicle
+from jaxrecon.physics.flight._vehicle import BodyFlow, Capsule, RigidBody
+
+Vehicle = RigidBody
 
 __all__ = [
     "BankControl",
@@ -20,6 +22,7 @@ __all__ = [
     "Capsule",
     "Flight",
     "Imu",
+    "RigidBody",
     "Triad",
     "Vehicle",
     "fly",

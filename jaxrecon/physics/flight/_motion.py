@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrecon.physics.atmospheres import Air
 from jaxrecon.physics.flight._control import BankControl
-from jaxrecon.physics.flight._vehicle import BodyFlow, Vehicle
+from jaxrecon.physics.flight._vehicle import BodyFlow, RigidBody
 from jaxrecon.physics.frames import Vector, lift_axes, north_east_down
 from jaxrecon.physics.planets import Planet, Scalar, value_at
 
@@ -72,7 +72,7 @@ def _unpack(state: Float[Array, "14"]) -> _Body:
 def fly(
     planet: Planet,
     atmosphere: Callable[[Array], Air],
-    vehicle: Vehicle,
+    vehicle: RigidBody,
     position: Vector,
     velocity: Vector,
     time: Float[ArrayLike, " steps"],
@@ -146,7 +146,7 @@ class _World(NamedTuple):
     planet: Planet
     atmosphere: Callable[[Array], Air]
     wind: Callable[[Array], Vector] | None
-    vehicle: Vehicle
+    vehicle: RigidBody
     inertia: Array
     inverse_inertia: Array
 

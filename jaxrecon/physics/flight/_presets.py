@@ -5,11 +5,11 @@ import math
 import jax.numpy as jnp
 
 from jaxrecon.physics.flight._control import BankControl
-from jaxrecon.physics.flight._vehicle import Capsule, Vehicle
+from jaxrecon.physics.flight._vehicle import Capsule, RigidBody
 from jaxrecon.physics.planets import Curve
 
 
-def mars_lander() -> tuple[Vehicle, BankControl]:
+def mars_lander() -> tuple[RigidBody, BankControl]:
     """A lifting capsule the size of Mars 2020's, and a schedule with three bank reversals.
 
     The numbers are round ones, not the mission's. They suit an entry at time zero from about
@@ -17,7 +17,7 @@ def mars_lander() -> tuple[Vehicle, BankControl]:
     `bank` at the first command. The vehicle then slows to Mach 2 in about 215 s.
     """
     axial = Curve(jnp.array([1.0, 2.0, 5.0, 12.0, 25.0]), jnp.array([1.50, 1.58, 1.60, 1.66, 1.70]))
-    vehicle = Vehicle(
+    vehicle = RigidBody(
         mass=3370.0,
         inertia=jnp.diag(jnp.array([5000.0, 3900.0, 3800.0])),
         area=math.pi * 4.5**2 / 4,

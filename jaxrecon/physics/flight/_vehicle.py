@@ -32,7 +32,7 @@ class BodyFlow(NamedTuple):
     time: Array
 
 
-class Vehicle(eqx.Module):
+class RigidBody(eqx.Module):
     """A rigid body with its aerodynamics.
 
     Attributes:

@@ -7,7 +7,6 @@ Harvey and Koopman (1992), taken forward in time, so that the culprit is named b
 spread into the other states.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxrecon.estimation import Estimate
+from jaxrecon.estimation import Estimate, without_readings
 from jaxrecon.model import Data
 from jaxrecon.systems.airdata._ports import DRIFT_TIME, Ports
 
@@ -38,38 +37,28 @@ class Faults(NamedTuple):
     unexplained: Bool[Array, ""]
 
 
-def without_ports(data: Data, excluded: Bool[Array, " ports"]) -> Data:
-    pressures = jnp.where(excluded, jnp.nan, data.readings["pressures"])
-    return dataclasses.replace(data, readings={**data.readings, "pressures": pressures})
-
-
-def screen(solve: Callable[[Data], Estimate], data: Data, ports: Ports) -> tuple[Faults, Estimate]:
-    """Exclude suspects one by one until the alarm stops. Also returns the last of `solve`'s runs.
+def screen(solve: Callable[[Data], Estimate], data: Data, ports: Ports) -> Faults:
+    """Exclude suspects one by one until the alarm stops.
 
     If it does not stop while most ports remain, the model is at fault, and none is excluded.
     """
     count = len(ports.names)
     limit = (count - 1) // 2
 
-    def attempt(carry: tuple[Faults, Estimate, Array]) -> tuple[Faults, Estimate, Array]:
+    def attempt(carry: tuple[Faults, Array]) -> tuple[Faults, Array]:
         faults = carry[0]
-        kept = without_ports(data, faults.excluded)
-        estimate = solve(kept)
-        alarmed, port, step = _suspect(_surprise(estimate, kept, ports))
+        kept = without_readings(data, {"pressures": faults.excluded[None]})
+        alarmed, port, step = _suspect(_surprise(solve(kept), kept, ports))
         alarmed &= ~faults.unexplained
         hopeless = alarmed & (faults.excluded.sum() >= limit)
         blamed = alarmed & (jnp.arange(count) == port)
         excluded = (faults.excluded | blamed) & ~hopeless
         time = jnp.where(excluded, jnp.where(blamed, data.time[step], faults.time), jnp.nan)
-        return Faults(excluded, time, faults.unexplained | hopeless), estimate, alarmed
+        return Faults(excluded, time, faults.unexplained | hopeless), alarmed
 
     since = _frozen_since(data, ports)
     first = Faults(jnp.isfinite(since), since, jnp.array(False))
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, data))
-    faults, estimate, _ = jax.lax.while_loop(
-        lambda carry: carry[2], attempt, (first, blank, jnp.array(True))
-    )
-    return faults, estimate
+    return jax.lax.while_loop(lambda carry: carry[1], attempt, (first, jnp.array(True)))[0]
 
 
 def _frozen_since(data: Data, ports: Ports) -> Float[Array, " ports"]:

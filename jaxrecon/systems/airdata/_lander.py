@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxrecon.physics.aero_database import AeroDatabase
 from jaxrecon.physics.aerodynamics import stagnation_coefficient
 from jaxrecon.physics.atmospheres import typical_atmosphere
 from jaxrecon.physics.planets import MARS
-from jaxrecon.systems.airdata._database import AeroDatabase
-from jaxrecon.systems.airdata._loads import Vehicle
+from jaxrecon.systems.airdata._loads import AirDataVehicle
 from jaxrecon.systems.airdata._model import Setup
 from jaxrecon.systems.airdata._ports import Ports, PressureTable
 from jaxrecon.systems.airdata._prior import PriorAtmosphere
@@ -61,19 +61,29 @@ def mean_wind(altitude: Array) -> Float[Array, "levels 3"]:
     return jnp.stack([north, east, 0 * altitude], axis=1)
 
 
-def aerodynamic_table() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """C_A, C_N and C_m on the grid of `MACH` and `TOTAL_ALPHA`."""
+def example_tables() -> dict[str, np.ndarray]:
+    """The tables behind `example_setup`, by the names that their classes take them under.
+
+    `axial`, `normal` and `pitch` are on the grid of `mach` and `total_alpha`; `coefficients` on
+    that of `mach`, `alpha` and `beta`; and `cone` and `clock` place the ports.
+    """
     axial, normal, pitch = coefficients(MACH[:, None], np.cos(TOTAL_ALPHA))
-    return axial, normal * np.sin(TOTAL_ALPHA), pitch * np.sin(TOTAL_ALPHA)
-
-
-def pressure_table() -> np.ndarray:
-    """Each port's Cp on the grid of `MACH`, `ALPHA` and `BETA`."""
     mach, alpha, beta = np.meshgrid(MACH, ALPHA, BETA, indexing="ij")
     direction = [np.cos(alpha) * np.cos(beta), np.sin(beta), np.sin(alpha) * np.cos(beta)]
     peak = np.asarray(jax.jit(stagnation_coefficient)(mach, MARS.gas.heat_capacity_ratio))
     incidence = np.stack(direction, axis=-1) @ PORT_NORMALS.T
-    return peak[..., None] * pressure_ratio(mach[..., None], incidence)
+    return {
+        "mach": MACH,
+        "total_alpha": TOTAL_ALPHA,
+        "alpha": ALPHA,
+        "beta": BETA,
+        "axial": axial,
+        "normal": normal * np.sin(TOTAL_ALPHA),
+        "pitch": pitch * np.sin(TOTAL_ALPHA),
+        "coefficients": peak[..., None] * pressure_ratio(mach[..., None], incidence),
+        "cone": PORT_CONE,
+        "clock": PORT_CLOCK,
+    }
 
 
 @jax.jit
@@ -85,6 +95,7 @@ def _climate() -> tuple[Array, ...]:
 def example_setup() -> Setup:
     """A guided Mars lander with one 35 kPa port and six of 7 kPa, for `simulate_entry`."""
     altitude, density, pressure, wind = map(np.asarray, _climate())
+    tables = example_tables()
     prior = PriorAtmosphere(
         altitude,
         density,
@@ -98,17 +109,19 @@ def example_setup() -> Setup:
     )
     ports = Ports(
         names=tuple(f"P{number}" for number in range(1, 8)),
-        distribution=PressureTable(MACH, ALPHA, BETA, pressure_table(), uncertainty=0.002),
+        distribution=PressureTable(MACH, ALPHA, BETA, tables["coefficients"], uncertainty=0.002),
         noise=np.array([5.0] + 6 * [1.0]),
         full_scale=np.array([35e3] + 6 * [7e3]),
     )
-    vehicle = Vehicle(
+    vehicle = AirDataVehicle(
         mass=3370.0,
         inertia=np.array([[5000.0, 0.0, 60.0], [0.0, 3900.0, 0.0], [60.0, 0.0, 3800.0]]),
         area=math.pi * DIAMETER**2 / 4,
         diameter=DIAMETER,
         centre_of_mass=CENTRE_OF_MASS,
-        aerodynamics=AeroDatabase(MACH, TOTAL_ALPHA, *aerodynamic_table()),
+        aerodynamics=AeroDatabase(
+            MACH, TOTAL_ALPHA, tables["axial"], tables["normal"], tables["pitch"]
+        ),
         mass_std=3.0,
     )
     return Setup(MARS, prior, ports, vehicle)

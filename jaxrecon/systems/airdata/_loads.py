@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrecon.model._arrays import check_precision
+from jaxrecon.model import as_arrays
+from jaxrecon.physics.aero_database import AeroDatabase
 from jaxrecon.physics.planets import Scalar
-from jaxrecon.systems.airdata._database import AeroDatabase
 
 Vector = Float[ArrayLike, "3"]
 
 
-class Vehicle(eqx.Module):
+class AirDataVehicle(eqx.Module):
     """Mass properties and aerodynamics. Body axes are x out of the nose, y right and z down.
 
     Attributes:
@@ -33,7 +33,7 @@ class Vehicle(eqx.Module):
     mass_std: Scalar = 0.0
 
 
-class ImuRecord(eqx.Module):
+class ImuSamples(eqx.Module):
     """Specific force and angular rate in body axes, on the IMU's own clock ticks.
 
     Attributes:
@@ -71,7 +71,7 @@ class Loads(eqx.Module):
 
 
 def aerodynamic_loads(
-    vehicle: Vehicle, imu: ImuRecord, time: ArrayLike, firings: Firings | None = None
+    vehicle: AirDataVehicle, imu: ImuSamples, time: ArrayLike, firings: Firings | None = None
 ) -> Loads:
     """Average a fast IMU about each time, and take away all that is not aerodynamic.
 
@@ -80,20 +80,19 @@ def aerodynamic_loads(
     timing, and neighbouring steps share no noise. A window that the IMU does not cover gives NaN.
     `time` and `imu.time` must be concrete, as they set the number of points in a window.
     """
-    check_precision((vehicle, imu, firings), "the vehicle, the IMU or the firings")
     time, ticks = np.asarray(time, float), np.asarray(imu.time, float)
     if time.size < 2 or ticks.size < 2 or min(np.diff(time).min(), np.diff(ticks).min()) <= 0:
         raise ValueError("time and imu.time must each be two or more rising values")
     width, tick = float(np.median(np.diff(time))), float(np.median(np.diff(ticks)))
     slices = max(2, math.ceil(width / tick - 1e-6))
-    times, span, spacing = (jnp.asarray(value) for value in (time, width, tick))
-    return _averaged(vehicle, imu, firings, times, span, spacing, slices)
+    given = as_arrays((vehicle, imu, firings), "the vehicle, the IMU or the firings")
+    return _averaged(*given, *map(jnp.asarray, (time, width, tick)), slices)
 
 
 @eqx.filter_jit
 def _averaged(
-    vehicle: Vehicle,
-    imu: ImuRecord,
+    vehicle: AirDataVehicle,
+    imu: ImuSamples,
     firings: Firings | None,
     time: Array,
     width: Array,

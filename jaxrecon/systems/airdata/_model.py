@@ -1,27 +1,23 @@
 """Karlgaard's hybrid air data filter, as a model for the engine.
 
-Departures from the print: density and pressure are carried as logarithms, since Euler steps of
+Departures from the paper: density and pressure are carried as logarithms, since Euler steps of
 equation 8 drift by a percent or two; the wind's error stretches and turns the airspeed, where a
 plain sum biases the density; the navigation error is a constant draw times the root of its
 covariance, which keeps the joint covariance positive; the prior atmosphere's error is correlated;
 and the residual errors of the pressure and aerodynamic models are considered.
 """
 
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrecon.model import At, Data, Discrete, Gaussian, Model, Noise, Sensor
-from jaxrecon.model._arrays import check_precision
-from jaxrecon.model._data import rows
-from jaxrecon.model._free import resolve
+from jaxrecon.model import At, Data, Discrete, Gaussian, Model, Noise, Sensor, as_arrays, resolve
+from jaxrecon.physics.aero_database import AERO_PARAMETERS, OTHER_PARAMETERS
 from jaxrecon.physics.planets import Planet
-from jaxrecon.systems.airdata._database import AERO_PARAMETERS, OTHER_PARAMETERS
-from jaxrecon.systems.airdata._loads import Loads, Vehicle
+from jaxrecon.systems.airdata._loads import AirDataVehicle, Loads
 from jaxrecon.systems.airdata._navigation import Navigation
 from jaxrecon.systems.airdata._ports import DRIFT_TIME, Ports
 from jaxrecon.systems.airdata._prior import PriorAtmosphere
@@ -30,14 +26,12 @@ from jaxrecon.systems.airdata._sensors import (
     LoadReadings,
     PortReadings,
     State,
-    air_data,
     prior_pressure,
     prior_profile,
     prior_profile_std,
 )
 
 Method = Literal["hybrid", "fads", "sads"]
-T = TypeVar("T")
 
 
 class _Choice(NamedTuple):
@@ -63,10 +57,10 @@ class Setup(eqx.Module):
     planet: Planet
     prior: PriorAtmosphere
     ports: Ports | None = None
-    vehicle: Vehicle | None = None
+    vehicle: AirDataVehicle | None = None
 
 
-class Record(eqx.Module):
+class AirDataRecord(eqx.Module):
     """What was measured, at the filter's times. NaN marks a missing reading."""
 
     time: Float[ArrayLike, " steps"]
@@ -75,7 +69,7 @@ class Record(eqx.Module):
     loads: Loads | None = None
 
 
-def build(setup: Setup, record: Record, method: Method = "hybrid") -> tuple[Model, Data]:
+def build(setup: Setup, record: AirDataRecord, method: Method = "hybrid") -> tuple[Model, Data]:
     """The model and data of one method, for `filter`, `smooth`, `tune` or `error_budget`.
 
     The states are `log_density`, `log_pressure`, `wind_error` (from the prior's wind), `aero`
@@ -83,7 +77,7 @@ def build(setup: Setup, record: Record, method: Method = "hybrid") -> tuple[Mode
     `other_aero`, `mass`, `aero_residual` and `port_residual`. A method leaves out the states that
     none of its sensors feels. `air_data` turns a state into the free stream.
     """
-    check_precision((setup, record), "the setup or the record")
+    setup, record = as_arrays((setup, record), "the setup or the record")
     choice = _choose(setup, record, method)
     inputs, profile, profile_std = _along_path(setup, record)
     start = profile_std[0] * jnp.array([_LOOSE_START, _LOOSE_START, 1.0, 1.0, 1.0])
@@ -128,25 +122,7 @@ def build(setup: Setup, record: Record, method: Method = "hybrid") -> tuple[Mode
     return model, Data(record.time, readings, inputs)
 
 
-def as_arrays(tree: T) -> T:
-    """Python's floats are constants to `filter_jit`, so each new value would compile afresh."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
-
-
-@eqx.filter_jit
-def expectation(setup: Setup, record: Record, method: Method) -> tuple[State, State]:
-    """The air data, and each sensor's readings, if the prior atmosphere were the truth."""
-    model, data = build(setup, record, method)
-
-    def expected(air: Array, at: At) -> tuple[State, State]:
-        x = model.prior.mean | {"log_density": air[0], "log_pressure": air[1]}
-        return air_data(x, at), {name: s.measure(x, at) for name, s in model.sensors.items()}
-
-    profile = setup.prior.profile(data.inputs["altitude"])
-    return jax.vmap(expected)(profile, rows(data.time, data.inputs, float))
-
-
-def _choose(setup: Setup, record: Record, method: str) -> _Choice:
+def _choose(setup: Setup, record: AirDataRecord, method: str) -> _Choice:
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     choice, steps = METHODS[method], np.size(record.time)
@@ -165,7 +141,7 @@ def _choose(setup: Setup, record: Record, method: str) -> _Choice:
     return choice
 
 
-def _along_path(setup: Setup, record: Record) -> tuple[dict[str, Array], Array, Array]:
+def _along_path(setup: Setup, record: AirDataRecord) -> tuple[dict[str, Array], Array, Array]:
     """The model's inputs, and the prior atmosphere with its sigmas, at each step."""
     prior, gas = resolve(setup.prior), setup.planet.gas
     time, navigation = jnp.asarray(record.time), jnp.asarray(record.navigation.state)
@@ -177,22 +153,22 @@ def _along_path(setup: Setup, record: Record) -> tuple[dict[str, Array], Array, 
 
     level = jnp.linalg.norm(navigation[:, 3:5], axis=1) * change(time) / prior.correlation_distance
     lengths = jnp.hypot(change(altitude) / prior.correlation_height, level)
-    # Temperature enters as log(p / rho), which needs no molar mass.
-    warmth, wind = profile[:, 1] - profile[:, 0], profile[:, 2:]
+    # Temperature enters as log(R T) = log(p / rho), which needs no molar mass.
+    log_rt, wind = profile[:, 1] - profile[:, 0], profile[:, 2:]
     if prior.correlated:
         decay, wind_forcing = jnp.exp(-lengths), jnp.zeros_like(wind)
-        warmth_forcing = change(warmth) + (1 - decay) * warmth
+        temperature_forcing = change(log_rt) + (1 - decay) * log_rt
     else:  # random walks, which do not follow the prior
-        decay, warmth_forcing, wind_forcing = jnp.ones_like(time), 0 * warmth, -change(wind)
+        decay, temperature_forcing, wind_forcing = jnp.ones_like(time), 0 * log_rt, -change(wind)
     spread = jnp.append(prior.temperature_std, jnp.asarray(prior.wind_std))
-    log_mach = jnp.log(jnp.linalg.norm(navigation[:, 3:6], axis=1)) - warmth / 2
+    log_mach = jnp.log(jnp.linalg.norm(navigation[:, 3:6], axis=1)) - log_rt / 2
     residual_lengths = jnp.abs(change(log_mach)) / _RESIDUAL_LENGTH
     each = jnp.ones_like(time)
     inputs = {
         "radius": navigation[:, 0],
         "altitude": altitude,
         "velocity": navigation[:, 3:6],
-        "attitude": navigation[:, 6:],
+        "attitude": jnp.unwrap(navigation[:, 6:], axis=0),
         "prior_wind": wind,
         "navigation_factor": factor,
         "rise": change(altitude),
@@ -202,7 +178,7 @@ def _along_path(setup: Setup, record: Record) -> tuple[dict[str, Array], Array, 
         "gas_constant": gas.gas_constant(altitude) * each,
         "heat_capacity_ratio": gas.heat_capacity_ratio * each,
         "decay": decay,
-        "warmth_forcing": warmth_forcing,
+        "temperature_forcing": temperature_forcing,
         "wind_forcing": wind_forcing,
         "air_walk": spread * _markov_noise(lengths)[:, None],
         "pressure_walk": prior.pressure_std * _markov_noise(level),
@@ -221,15 +197,15 @@ def _markov_noise(lengths: Array) -> Array:
 def _step(x: State, at: At) -> State:
     """Equation 7 over one step, with temperature and wind drawn towards the prior's."""
     given = at.inputs
-    warmth = x["log_pressure"] - x["log_density"]
-    next_warmth = given["decay"] * warmth + given["warmth_forcing"]
+    log_rt = x["log_pressure"] - x["log_density"]
+    next_log_rt = given["decay"] * log_rt + given["temperature_forcing"]
     rise = given["rise"] + jnp.sum(given["rise_factor"] * x["navigation"])
-    scale_heights = given["gravity"] * rise * jnp.exp(-(warmth + next_warmth) / 2)
+    scale_heights = given["gravity"] * rise * jnp.exp(-(log_rt + next_log_rt) / 2)
     faded = {name: given["residual_decay"] * x[name] for name in _residuals(x)}
     return {
         **x,
         **faded,
-        "log_density": x["log_pressure"] - scale_heights - next_warmth,
+        "log_density": x["log_pressure"] - scale_heights - next_log_rt,
         "log_pressure": x["log_pressure"] - scale_heights,
         "wind_error": given["decay"] * x["wind_error"] + given["wind_forcing"],
     }

@@ -1,5 +1,7 @@
 """The navigation solution, which the filter takes as given and whose error it considers."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,17 +10,6 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrecon.physics.planets import Planet
 
-NAVIGATION_NAMES = (
-    "radius",
-    "latitude",
-    "longitude",
-    "velocity_north",
-    "velocity_east",
-    "velocity_down",
-    "roll",
-    "pitch",
-    "yaw",
-)
 # No measurement depends on latitude or longitude, so their errors need no states.
 _FELT = np.array([0, 3, 4, 5, 6, 7, 8])
 
@@ -36,6 +27,11 @@ class Navigation(eqx.Module):
 
     state: Float[ArrayLike, "steps 9"]
     cov: Float[ArrayLike, "steps 9 9"]
+    names: ClassVar[tuple[str, ...]] = (
+        *("radius", "latitude", "longitude"),
+        *("velocity_north", "velocity_east", "velocity_down"),
+        *("roll", "pitch", "yaw"),
+    )
 
     def __check_init__(self) -> None:
         steps = len(self.state)  # type: ignore[arg-type]

@@ -9,21 +9,21 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrecon.model import At
-from jaxrecon.systems.airdata._loads import Vehicle
+from jaxrecon.physics.surface_pressure import NewtonianPressures, PressureTable, flow_angles
+from jaxrecon.systems.airdata._loads import AirDataVehicle
 from jaxrecon.systems.airdata._navigation import to_body
-from jaxrecon.systems.airdata._ports import NewtonianPressures, PressureTable, flow_angles
 
 State = dict[str, Array]
-UNITS = {  # of `air_data`
+UNITS = {  # in which the outputs of `air_data` are shown
     **dict.fromkeys(("radius", "altitude"), "m"),
     "speed": "m/s",
     "density": "kg/m^3",
     "pressure": "Pa",
     "temperature": "K",
-    **dict.fromkeys(("wind_north", "wind_east", "wind_down"), "m/s"),
-    **dict.fromkeys(("alpha", "beta"), "rad"),
-    "mach": "1",
     "dynamic_pressure": "Pa",
+    "mach": "",
+    **dict.fromkeys(("alpha", "beta"), "deg"),
+    **dict.fromkeys(("wind_north", "wind_east", "wind_down"), "m/s"),
 }
 _IS_FORCE = np.arange(6) < 3
 
@@ -107,7 +107,7 @@ class PortReadings(eqx.Module):
 class LoadReadings(eqx.Module):
     """The force and moment of equations 3 and 4, as `aerodynamic_loads` reports them."""
 
-    vehicle: Vehicle
+    vehicle: AirDataVehicle
 
     def __call__(self, x: State, at: At) -> Float[Array, "6"]:
         flow, vehicle = _free_stream(x, at), self.vehicle
@@ -124,7 +124,7 @@ class LoadReadings(eqx.Module):
 
 
 class LoadNoise(eqx.Module):
-    vehicle: Vehicle
+    vehicle: AirDataVehicle
 
     def __call__(self, x: State, at: At) -> Float[Array, "6"]:
         database = self.vehicle.aerodynamics
@@ -132,7 +132,7 @@ class LoadNoise(eqx.Module):
         return jnp.hypot(at.inputs["load_std"], scatter * _per_coefficient(self.vehicle, x, at))
 
 
-def _per_coefficient(vehicle: Vehicle, x: State, at: At) -> Float[Array, "6"]:
+def _per_coefficient(vehicle: AirDataVehicle, x: State, at: At) -> Float[Array, "6"]:
     # The force was worked out from the acceleration with the nominal mass.
     nominal_over_true = 1 / (1 + vehicle.mass_std / vehicle.mass * x["mass"])
     force = _free_stream(x, at).dynamic_pressure * vehicle.area

@@ -19,6 +19,7 @@ from jax.scipy.spatial.transform import Rotation
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxrecon.physics import flight as sixdof
+from jaxrecon.physics.aero_database import AERO_PARAMETERS, AERO_UNCERTAINTY
 from jaxrecon.physics.aerodynamics import stagnation_coefficient
 from jaxrecon.physics.atmospheres import (
     Atmosphere,
@@ -30,9 +31,8 @@ from jaxrecon.physics.frames import EntryState, cartesian, fixed_to_inertial, no
 from jaxrecon.physics.planets import MARS
 from jaxrecon.physics.tables import GriddedTable
 from jaxrecon.systems.airdata import _lander as lander
-from jaxrecon.systems.airdata._database import AERO_PARAMETERS, AERO_UNCERTAINTY
-from jaxrecon.systems.airdata._loads import Firings, ImuRecord, aerodynamic_loads
-from jaxrecon.systems.airdata._model import Record, Setup
+from jaxrecon.systems.airdata._loads import Firings, ImuSamples, aerodynamic_loads
+from jaxrecon.systems.airdata._model import AirDataRecord, Setup
 from jaxrecon.systems.airdata._navigation import Navigation
 
 _IMU_RATE, _PRESSURE_RATE = 200, 8  # Hz
@@ -54,8 +54,8 @@ class SimulatedEntry(NamedTuple):
     `truth` has the names of `air_data`, and `aero`, `port_bias` and `port_scale`.
     """
 
-    record: Record
-    imu: ImuRecord
+    record: AirDataRecord
+    imu: ImuSamples
     firings: Firings
     truth: dict[str, Array]
 
@@ -66,10 +66,12 @@ def simulate_entry(key: PRNGKeyArray, setup: Setup) -> SimulatedEntry:
     rows = np.arange(_FIRST * _IMU_RATE, _LAST * _IMU_RATE + 1, _IMU_RATE // _PRESSURE_RATE)
     acceleration, rate, firings, navigation, pressures, truth = _fly(key, setup, ticks, rows)
     noise = (_IMU.accelerometer.noise, _IMU.gyro.noise)
-    imu = ImuRecord(ticks, acceleration, rate, *noise, np.array(_IMU.lever_arm))
+    imu = ImuSamples(ticks, acceleration, rate, *noise, np.array(_IMU.lever_arm))
     assert setup.vehicle is not None
     loads = aerodynamic_loads(setup.vehicle, imu, ticks[rows], firings)
-    return SimulatedEntry(Record(ticks[rows], navigation, pressures, loads), imu, firings, truth)
+    return SimulatedEntry(
+        AirDataRecord(ticks[rows], navigation, pressures, loads), imu, firings, truth
+    )
 
 
 @eqx.filter_jit
@@ -82,7 +84,7 @@ def _fly(key: PRNGKeyArray, setup: Setup, ticks: np.ndarray, rows: np.ndarray) -
     mass, thrust, steepness, alpha, beta, surface_pressure = singles
     wander = _waves(next(keys), _LOG_MACH, 14, 1.0, 8.0)
     aerodynamics = _TrueAerodynamics.dispersed(terms, wander[:, :6])
-    vehicle = sixdof.Vehicle(
+    vehicle = sixdof.RigidBody(
         nominal.mass + nominal.mass_std * mass,
         nominal.inertia,
         nominal.area,

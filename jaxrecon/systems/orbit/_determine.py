@@ -17,7 +17,7 @@ from jaxrecon.systems.orbit._problem import OrbitProblem
 from jaxrecon.systems.orbit._solution import OrbitSolution
 from jaxrecon.systems.orbit._trials import States, TrackingErrors
 
-_SMOOTH = eqx.Partial(smooth, passes=3)
+_SMOOTH = eqx.Partial(smooth, passes=30, tolerance=0.05)
 _TOLERANCE = 1e-3  # of the log-likelihood
 
 

@@ -1,11 +1,16 @@
 """Thermospheric density from drag over a perigee pass (Argentiero, 1973), and a whole-pass fit."""
 
+from jaxrecon.physics.free_molecular import cylinder_drag
 from jaxrecon.systems.thermosphere._atmosphere import Thermosphere
-from jaxrecon.systems.thermosphere._cylinder import cylinder_drag
-from jaxrecon.systems.thermosphere._fit import fit_argentiero, fit_whole_pass
+from jaxrecon.systems.thermosphere._fit import (
+    fit_argentiero,
+    fit_whole_pass,
+    pass_problem,
+    tune_passes,
+)
 from jaxrecon.systems.thermosphere._passes import (
     Pass,
-    Vehicle,
+    Spacecraft,
     density_pass,
     drag_pass,
     split_legs,
@@ -18,11 +23,13 @@ from jaxrecon.systems.thermosphere._simulation import (
     explorer_prior,
     simulate_pass,
 )
-from jaxrecon.systems.thermosphere._tuning import tune_passes
+
+Vehicle = Spacecraft
 
 __all__ = [
     "Pass",
     "PassFit",
+    "Spacecraft",
     "Thermosphere",
     "Vehicle",
     "cylinder_drag",
@@ -33,6 +40,7 @@ __all__ = [
     "explorer_prior",
     "fit_argentiero",
     "fit_whole_pass",
+    "pass_problem",
     "simulate_pass",
     "split_legs",
     "stack_passes",

@@ -3,7 +3,6 @@
 import dataclasses
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -11,7 +10,6 @@ from jaxrecon.physics.planets import GAS_CONSTANT
 
 Scalar = Float[ArrayLike, ""]
 
-SLOPE_CHANGE_STD = 2e-3
 CORRELATION_TIME = 20.0
 _BREAKPOINT_SPACING = 20e3
 _BREAKPOINTS = 9
@@ -41,7 +39,7 @@ class Thermosphere(eqx.Module):
     slope: Scalar
     slope_std: Scalar
     breakpoints: Float[ArrayLike, " breakpoints"] | None = None
-    slope_change_std: Scalar = SLOPE_CHANGE_STD
+    slope_change_std: Scalar = 2e-3
     variability: Scalar = 0.0
     correlation_time: Scalar = CORRELATION_TIME
 
@@ -55,7 +53,7 @@ class Thermosphere(eqx.Module):
     def density_at(self, altitude: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The three-parameter profile of Argentiero (1973), eq 5, at the prior's own values.
 
-        The printed form is 0/0 at zero slope; this one is smooth there.
+        The paper's form is 0/0 at zero slope; this one is smooth there.
         """
 
         def shape(height: Array) -> Array:
@@ -85,12 +83,6 @@ def polygon(
     path = jnp.sum(crossed / bottoms * _log1p_over(tops / bottoms - 1))
     hydrostatic = atmosphere.gravity * atmosphere.molar_mass / GAS_CONSTANT
     return -jnp.log(tops[-1] / temperature) - hydrostatic * path, tops[-1]
-
-
-def as_arrays(atmosphere: Thermosphere) -> Thermosphere:
-    """The same with array leaves, so that new values reuse a compiled program."""
-    atmosphere = dataclasses.replace(atmosphere, breakpoints=atmosphere.knots)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), atmosphere)
 
 
 def _kept_positive(temperature: Array, floor: ArrayLike) -> Array:

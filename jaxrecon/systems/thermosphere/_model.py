@@ -1,10 +1,11 @@
 """A pass as a model and data for the engine.
 
-The state holds the profile's parameters and its nuisances, each in units of its own sigma:
-the vehicle's constant error, the readings' bias, and the density's departure along the track.
+The state holds the profile's parameters. Three processes of unit variance stand beside it: the
+vehicle's constant error, the readings' bias, and the density's departure along the track.
 A state with `density` is the paper's; one with `log_density` also has breakpoints.
 """
 
+import dataclasses
 import math
 from typing import Any
 
@@ -14,8 +15,9 @@ import jax.numpy as jnp
 from jax.scipy.special import erf
 from jaxtyping import Array, ArrayLike
 
-from jaxrecon.kernels import safe_reciprocal, safe_sqrt
-from jaxrecon.model import At, Data, Discrete, Gaussian, Model, Noise, Sensor
+from jaxrecon.components import Constant, Matern32
+from jaxrecon.estimation import Estimate
+from jaxrecon.model import At, Data, Gaussian, Model, Noise, Sensor
 from jaxrecon.systems.thermosphere._atmosphere import Thermosphere, polygon
 from jaxrecon.systems.thermosphere._passes import Pass
 
@@ -23,7 +25,7 @@ State = dict[str, Array]
 
 SENSOR = "drag"
 _NORMAL_QUARTILE = 0.6745
-_NUISANCES = ("vehicle_error", "bias", "departure", "departure_rate")
+_COLUMNS = [f.name for f in dataclasses.fields(Pass) if f.name not in ("time", "reading", "axes")]
 
 
 def paper_parameters(atmosphere: Thermosphere) -> tuple[State, State]:
@@ -63,59 +65,71 @@ def air_at(x: State, altitude: Array, atmosphere: Thermosphere) -> tuple[Array, 
     return jnp.exp(x["log_density"] + shape), temperature
 
 
-def with_nuisances(parameters: State, value: float) -> State:
-    return parameters | dict.fromkeys(_NUISANCES, jnp.asarray(value, float))
-
-
-def paper_model(atmosphere: Thermosphere, axes: int) -> Model:
+def paper_model(reading: "Reading") -> Model:
     """Altitude, speed and the drag factor are uncertain inputs; constant errors are considered."""
-    reading = Reading(atmosphere, axes)
-    return _model(
-        paper_parameters(atmosphere),
-        reading,
-        _InstrumentNoise(reading),
-        input_noise=Noise(std=_input_noise),
-        consider=["vehicle_error", "bias"],
-    )
+    model = _model(paper_parameters(reading.atmosphere), _InstrumentNoise(reading), consider=True)
+    return model.replace(input_noise=Noise(std=_input_noise))
 
 
-def whole_pass_model(atmosphere: Thermosphere, axes: int) -> Model:
+def whole_pass_model(reading: "Reading") -> Model:
     """The inputs' white errors count as noise of the reading.
 
     As uncertain inputs they would be solved for at each relinearisation, which biases density by
     about their relative variance.
     """
-    reading = Reading(atmosphere, axes)
-    return _model(log_parameters(atmosphere), reading, _WholeNoise(reading))
+    return _model(log_parameters(reading.atmosphere), _WholeNoise(reading), consider=False)
 
 
-def _model(
-    parameters: tuple[State, State], reading: "Reading", noise: Any, **options: Any
-) -> Model:
-    (mean, std), correlation_time = parameters, reading.atmosphere.correlation_time
+def _model(parameters: tuple[State, State], noise: Any, consider: bool) -> Model:
+    (mean, std), unit = parameters, Constant(1.0, consider=consider)
+    departure = Matern32(1.0, noise.reading.atmosphere.correlation_time)  # waves are smooth
     return Model(
-        prior=Gaussian(with_nuisances(mean, 0.0), std=with_nuisances(std, 1.0)),
-        dynamics=Discrete(
-            _Forgetting(correlation_time), noise=Noise(factor=_Renewal(correlation_time))
-        ),
-        sensors={SENSOR: Sensor(reading, noise=Noise(std=noise))},
-        **options,
+        Gaussian(mean, std=std),
+        sensors={SENSOR: Sensor(noise.reading, noise=Noise(std=noise))},
+        processes={"vehicle_error": unit, "bias": unit, "departure": departure},
     )
 
 
-def pass_data(one: Pass) -> Data:
-    return Data(one.time, {SENSOR: one.reading}, inputs=_inputs(one))
+def reading_of(model: Model) -> "Reading":
+    return model.sensors[SENSOR].noise.std.reading
 
 
-def fitted(x: State, atmosphere: Thermosphere, one: Pass) -> tuple[Array, Array]:
-    """The readings that the smooth profile implies, and the scatter expected about them."""
-    x, reading = x | {"departure": jnp.zeros(())}, Reading(atmosphere, one.axes)
+@eqx.filter_jit
+def pass_data(passes: Pass) -> Data:
+    if passes.time.ndim > 1:
+        return jax.vmap(pass_data)(passes)
+    return Data(passes.time, {SENSOR: passes.reading}, inputs=_inputs(passes))
+
+
+def pass_of(model: Model, data: Data) -> Pass:
+    """The passes behind `data`, with their noise as the model scales it."""
+    reading, columns = reading_of(model), {name: data.inputs[name] for name in _COLUMNS}
+    columns["reading_std"] *= reading.noise_scale
+    return Pass(time=data.time, reading=data.readings[SENSOR], axes=reading.axes, **columns)
+
+
+def final_state(estimate: Estimate) -> State:
+    """The parameters and the constant errors, of which the last step has all that is known."""
+    errors = {name: estimate.errors[name].mean for name in ("vehicle_error", "bias")}
+    return jax.tree.map(lambda history: history[-1], estimate.mean | errors)
+
+
+def fitted(
+    x: State, atmosphere: Thermosphere, one: Pass, estimate: Estimate | None = None
+) -> tuple[Array, Array]:
+    """The readings that the smooth profile implies, and the scatter expected about them.
+
+    They have any further error of the sensor that `estimate` found.
+    """
+    x, reading = x | {"departure": jnp.zeros(())}, Reading(atmosphere, 1.0, one.axes)
 
     def at(row: dict[str, Array]) -> tuple[Array, Array]:
         mean, by_state = jax.value_and_grad(lambda x: reading.moments(x, row)[0])(x)
         return mean, jnp.hypot(reading.scatter(x, row), by_state["departure"])
 
-    return jax.vmap(at)(_inputs(one))
+    mean, scatter = jax.vmap(at)(_inputs(one))
+    errors = {} if estimate is None else estimate.errors
+    return mean + (errors[SENSOR].mean if SENSOR in errors else 0), scatter
 
 
 def misfit(one: Pass, mean: Array, scatter: Array) -> tuple[Array, Array]:
@@ -128,18 +142,18 @@ def misfit(one: Pass, mean: Array, scatter: Array) -> tuple[Array, Array]:
 
 
 def _inputs(one: Pass) -> dict[str, Array]:
-    skipped = ("time", "reading", "axes")
-    return {name: column for name, column in vars(one).items() if name not in skipped}
+    return {name: getattr(one, name) for name in _COLUMNS}
 
 
 class Reading(eqx.Module):
     """The expected reading: eq 8, and for three axes the bias of their root sum square."""
 
     atmosphere: Thermosphere
+    noise_scale: ArrayLike
     axes: int = eqx.field(static=True)
 
     def __call__(self, x: State, at: At) -> Array:
-        return self.moments(x, at.inputs)[0]
+        return self.moments(x | at.processes, at.inputs)[0]
 
     def moments(self, x: State, row: dict[str, Array]) -> tuple[Array, Array]:
         """The reading's mean, and the sigma of its noise."""
@@ -149,7 +163,7 @@ class Reading(eqx.Module):
             + self.atmosphere.variability * x["departure"]
         )
         drag = row["drag_factor"] * row["speed"] ** 2 * density * jnp.exp(log_error)
-        drag, noise = drag + row["bias_std"] * x["bias"], row["reading_std"]
+        drag, noise = drag + row["bias_std"] * x["bias"], self.noise_scale * row["reading_std"]
         if self.axes == 1:
             return drag, noise
         mean, std = norm_moments(drag / noise)
@@ -182,41 +196,14 @@ class _InstrumentNoise(eqx.Module):
     reading: Reading
 
     def __call__(self, x: State, at: At) -> Array:
-        return self.reading.moments(x, at.inputs)[1]
+        return self.reading.moments(x | at.processes, at.inputs)[1]
 
 
 class _WholeNoise(eqx.Module):
     reading: Reading
 
     def __call__(self, x: State, at: At) -> Array:
-        return self.reading.scatter(x, at.inputs)
-
-
-class _Forgetting(eqx.Module):
-    """One exact step of the departure, a Matern 3/2 process: waves are smooth along the track."""
-
-    correlation_time: ArrayLike
-
-    def __call__(self, x: State, at: At) -> State:
-        step = math.sqrt(3) * at.dt / self.correlation_time
-        value, rate = x["departure"], x["departure_rate"]
-        change, kept = step * (value + rate), jnp.exp(-step)
-        return x | {"departure": kept * (value + change), "departure_rate": kept * (rate - change)}
-
-
-class _Renewal(eqx.Module):
-    """A factor of the noise that keeps the departure and its rate at unit variance."""
-
-    correlation_time: ArrayLike
-
-    def __call__(self, x: State, at: At) -> dict[tuple[str, str], Array]:
-        step = 2 * math.sqrt(3) * at.dt / self.correlation_time
-        kept = jnp.exp(-step)
-        variance = -jnp.expm1(-step) - kept * step * (1 + step / 2)
-        rate = safe_sqrt(variance + 2 * step * kept)
-        shared = step**2 * kept / 2 * safe_reciprocal(rate)
-        factor = jnp.array([[safe_sqrt(variance - shared**2), shared], [0.0, rate]])
-        return {("departure", "departure_rate"): factor}
+        return self.reading.scatter(x | at.processes, at.inputs)
 
 
 def _input_noise(x: State, at: At) -> dict[str, Array]:

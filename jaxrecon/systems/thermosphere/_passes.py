@@ -1,7 +1,7 @@
 """The readings of a pass, and what is known of the track and the vehicle at each."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrecon.model._arrays import as_floats
+from jaxrecon.model import as_floats
 
 Column = Float[Array, "*passes readings"]
 
 
-class Vehicle(eqx.Module):
+class Spacecraft(eqx.Module):
     """Each value and sigma is one number, or one per reading.
 
     Attributes:
@@ -98,7 +98,7 @@ def drag_pass(
     altitude: Float[ArrayLike, " readings"],
     speed: Float[ArrayLike, " readings"],
     acceleration: Float[ArrayLike, " readings"] | Float[ArrayLike, "readings 3"],
-    vehicle: Vehicle,
+    vehicle: Spacecraft,
     *,
     acceleration_std: ArrayLike,
     altitude_std: ArrayLike = 0.0,
@@ -188,6 +188,23 @@ def stack_passes(passes: Sequence[Pass]) -> Pass:
         return dataclasses.replace(one, reading=reading)
 
     return jax.tree.map(lambda *rows: jnp.asarray(np.stack(rows)), *map(filled, passes))
+
+
+def each_pass(function: Callable[..., Any], shared: Any, passes: Any, *more: Any) -> Any:
+    """`function(shared, one_pass, *its_share)`, stacked if `passes` is a batch. `Data` serves too.
+
+    `function` should be compiled. A pass takes far longer to compile than to run, so outside a
+    JAX transformation a Python loop reuses that one program.
+    """
+    if passes.time.ndim == 1:
+        return function(shared, passes, *more)
+    batch = (passes, *more)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((shared, batch))):
+        return jax.lax.map(lambda one: function(shared, *one), batch)
+    columns, structure = jax.tree.flatten(jax.device_get(batch))
+    rows = (jax.tree.unflatten(structure, row) for row in zip(*columns, strict=True))
+    results = [function(shared, *row) for row in rows]
+    return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *results)
 
 
 def _assemble(time: Any, axes: int, **given: Any) -> Pass:

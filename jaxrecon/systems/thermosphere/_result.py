@@ -1,6 +1,6 @@
 """What a fit says of the atmosphere."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,11 +10,18 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxrecon.estimation import Estimate
-from jaxrecon.io._results import make_table
+from jaxrecon.studies import Series, Solution
 from jaxrecon.systems.thermosphere._atmosphere import Thermosphere
-from jaxrecon.systems.thermosphere._batches import each_pass
-from jaxrecon.systems.thermosphere._model import SENSOR, State, air_at, fitted, misfit
-from jaxrecon.systems.thermosphere._passes import Column, Pass, is_concrete
+from jaxrecon.systems.thermosphere._model import (
+    SENSOR,
+    air_at,
+    final_state,
+    fitted,
+    misfit,
+    pass_of,
+    reading_of,
+)
+from jaxrecon.systems.thermosphere._passes import Column, Pass, each_pass, is_concrete
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,6 +43,13 @@ class Profile(NamedTuple):
     temperature: Float[Array, "*passes levels"]
     temperature_std: Float[Array, "*passes levels"]
 
+    def along(self, altitude: ArrayLike, ok: ArrayLike = True, **flags: Any) -> Series:
+        """As a series, at the altitudes that it was asked for."""
+        mean = {"density": self.density, "temperature": self.temperature, **flags}
+        std = {"density": self.density_std, "temperature": self.temperature_std}
+        units = {"altitude": "m", "density": "kg/m^3", "temperature": "K"}
+        return Series(altitude, mean, std, units | dict.fromkeys(flags, ""), ok, "altitude")
+
 
 class PassFit(eqx.Module):
     """The fit of one pass, or of a batch; `fit[i]` is then that of pass i.
@@ -47,6 +61,14 @@ class PassFit(eqx.Module):
     atmosphere: Thermosphere
     readings: Pass
     estimate: Estimate
+    # A `misfit` beyond this is not merely a few outliers.
+    large_misfit: ClassVar[float] = 1.7
+
+    @classmethod
+    def of(cls, solution: Solution) -> "PassFit":
+        """From the solution of a `pass_problem`."""
+        model, data = solution.problem.model, solution.problem.data
+        return cls(reading_of(model).atmosphere, pass_of(model, data), solution.estimate)
 
     def __getitem__(self, index: int) -> "PassFit":
         if self.readings.time.ndim == 1:
@@ -91,17 +113,10 @@ class PassFit(eqx.Module):
         flown = np.asarray(self.readings.altitude)[np.isfinite(self.readings.reading)] / _KM
         altitude = _KM * np.arange(np.floor(flown.min()) - 10, np.ceil(flown.max()) + 1)
         columns = np.array(self.profile(altitude)).reshape(2, 2, -1)
-        density, temperature = np.where(columns[:, 1:] < columns[:, :1], columns, np.nan)
+        known = np.where(columns[:, 1:] < columns[:, :1], columns, np.nan).reshape(4, -1)
         lowest, highest = map(float, self.sensed_range())
-        sensed = (altitude >= lowest) & (altitude <= highest)
-        return make_table(
-            {
-                "altitude": (altitude, "m"),
-                "density": (*density, "kg/m^3"),
-                "temperature": (*temperature, "K"),
-                "extrapolated": ((~sensed).astype(np.int8), ""),
-            }
-        )
+        outside = ~((altitude >= lowest) & (altitude <= highest))
+        return Profile(*known).along(altitude, extrapolated=outside.astype(np.int8)).table()
 
     def to_pandas(self) -> "pd.DataFrame":
         """The same table, indexed by altitude."""
@@ -135,7 +150,7 @@ def _profile(
     shared: tuple[Thermosphere, Array], _: Pass, estimate: Estimate
 ) -> Float[Array, "4 levels"]:
     atmosphere, altitudes = shared
-    final, unravel = ravel_pytree(_final(estimate))
+    final, unravel = ravel_pytree(jax.tree.map(lambda history: history[-1], estimate.mean))
 
     def air(flat: Array) -> Array:
         at = jax.vmap(lambda altitude: air_at(unravel(flat), altitude, atmosphere))
@@ -156,15 +171,10 @@ class _Agreement(NamedTuple):
 
 @eqx.filter_jit
 def _agreement(atmosphere: Thermosphere, one: Pass, estimate: Estimate) -> _Agreement:
-    x = _final(estimate)
-    expected = fitted(x, atmosphere, one)
+    x = final_state(estimate)
+    expected = fitted(x, atmosphere, one, estimate)
     density, _ = jax.vmap(lambda altitude: air_at(x, altitude, atmosphere))(one.altitude)
     used = estimate.innovations[SENSOR].weight > 0
     sensed = jnp.where(used & (density * one.gain > one.reading_std), one.altitude, jnp.nan)
     strong, _ = misfit(one, *expected)
     return _Agreement(*expected, strong, jnp.nanmin(sensed), jnp.nanmax(sensed))
-
-
-def _final(estimate: Estimate) -> State:
-    """The profile's parameters are constant, so the last step has all that is known of them."""
-    return jax.tree.map(lambda history: history[-1], estimate.mean)

@@ -16,7 +16,7 @@ from scipy.optimize import newton
 
 from jaxrecon.physics.planets import EARTH, GAS_CONSTANT
 from jaxrecon.systems.thermosphere._atmosphere import CORRELATION_TIME, Thermosphere
-from jaxrecon.systems.thermosphere._passes import Pass, Vehicle, drag_pass
+from jaxrecon.systems.thermosphere._passes import Pass, Spacecraft, drag_pass
 
 
 @jax.jit
@@ -109,7 +109,7 @@ def explorer_pass(*, errors: Literal["constant", "white"] = "constant") -> Pass:
         distance - radius,
         np.sqrt(gm * (2 / distance - 1 / axis)),
         np.zeros_like(time),
-        Vehicle(
+        Spacecraft(
             mass=650.0,
             mass_std=6.5,
             area=3.2,

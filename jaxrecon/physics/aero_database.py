@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrecon.model import as_floats
 from jaxrecon.physics.aerodynamics import Flow, SphereCone, stagnation_coefficient
 from jaxrecon.physics.planets import Scalar
-from jaxrecon.physics.tables import GriddedTable
+from jaxrecon.physics.tables import GriddedTable, check_grid, check_values
+
+__all__ = ["AERO_PARAMETERS", "AERO_UNCERTAINTY", "AeroDatabase"]
 
 # Karlgaard's Table 1, at three sigma: (hypersonic, supersonic). His C_A, C_Y, C_N, C_l, C_m and
 # C_n are axial, side, normal, roll, pitch and yaw.
@@ -225,21 +226,3 @@ def _mirrored(alpha: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nda
         )
     halves = [values[:, :0:-1] * [1, -1, -1], values[:, :1] * [1, 0, 0], values[:, 1:]]
     return np.concatenate([-alpha[:0:-1], alpha]), np.concatenate(halves, axis=1)
-
-
-def check_grid(name: str, grid: ArrayLike) -> np.ndarray:
-    """The points of a table's axis, which must rise."""
-    points = np.asarray(grid, float)
-    if points.ndim != 1 or points.size < 2 or not np.all(np.diff(points) > 0):
-        raise ValueError(f"{name} must be two or more rising values, not {points}")
-    return points
-
-
-def check_values(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-    """A table's values, which must fill its grid."""
-    table = np.asarray(as_floats(np.asarray(values, float), "A table"))
-    if table.shape != shape:
-        raise ValueError(f"{name} must have the grid's shape, {shape}, not {table.shape}")
-    if not np.isfinite(table).all():
-        raise ValueError(f"{name} has {np.sum(~np.isfinite(table))} missing values")
-    return table

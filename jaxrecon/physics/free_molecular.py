@@ -9,6 +9,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrecon.physics.planets import GAS_CONSTANT
 
+__all__ = ["cylinder_drag"]
+
 _STRIPS = 128
 
 

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxrecon.cases._kind import Checks
 from jaxrecon.cases.airdata._schema import AirDataCase
-from jaxrecon.systems.airdata import ImuRecord, Ports, PressureTable, Record, Setup
+from jaxrecon.io.schema import Checks
+from jaxrecon.systems.airdata import AirDataRecord, ImuSamples, Ports, PressureTable, Setup
 
 Histories = Mapping[str, np.ndarray]
 
@@ -16,7 +16,7 @@ _MACH_INDEPENDENT = 10.0  # a table that reaches this serves all faster flight
 _FLAT_READINGS = 8
 
 
-def check_path(check: Checks, setup: Setup, record: Record, air: Histories) -> bool:
+def check_path(check: Checks, setup: Setup, record: AirDataRecord, air: Histories) -> bool:
     """Whether the navigation makes sense. If not, no other test does."""
     key, altitude = "navigation.file", air["altitude"]
     radius = float(setup.planet.equatorial_radius)
@@ -90,7 +90,7 @@ def beyond_tables(
     return found
 
 
-def check_imu(case: AirDataCase, imu: ImuRecord, time: np.ndarray, turning: np.ndarray) -> None:
+def check_imu(case: AirDataCase, imu: ImuSamples, time: np.ndarray, turning: np.ndarray) -> None:
     """No axis may be saturated, and the gyros must see the turns that the navigation reports."""
     ticks, rate = np.asarray(imu.time), np.asarray(imu.rate)
     seen = np.column_stack([np.interp(time, ticks, axis, np.nan, np.nan) for axis in rate.T])
@@ -117,7 +117,9 @@ def check_imu(case: AirDataCase, imu: ImuRecord, time: np.ndarray, turning: np.n
             )
 
 
-def check_readings(check: Checks, setup: Setup, record: Record, expected: Histories) -> list[str]:
+def check_readings(
+    check: Checks, setup: Setup, record: AirDataRecord, expected: Histories
+) -> list[str]:
     """Signs and sizes. Returns warnings."""
     warnings = []
     if record.loads is not None:

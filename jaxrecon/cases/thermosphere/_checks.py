@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrecon.cases._kind import Checks
 from jaxrecon.cases.thermosphere._schema import ThermosphereCase
+from jaxrecon.io.schema import Checks
+from jaxrecon.model import as_arrays
 from jaxrecon.systems.thermosphere import Pass, Thermosphere
-from jaxrecon.systems.thermosphere._atmosphere import as_arrays
 
 _LEAST_READINGS = 5
 _SAMPLED = 101
