@@ -202,7 +202,7 @@ def _tails_line(dof: float) -> str:
     return f"outliers=rc.StudentT({_number(dof)})"
 
 
-def _setting(size: np.ndarray, free: bool) -> str:
+def _setting(size: Any, free: bool) -> str:
     """A component's sigma: one for all channels if they are alike, or else one for each."""
     sizes = np.abs(size)
     if sizes.max() <= 3 * sizes.min() or sizes.size > MOST_LISTED or sizes.ndim > 1:

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxrecon.estimation import Estimate
 from jaxrecon.estimation._belief import Belief, Parts
@@ -27,19 +27,19 @@ class LinearRecord(NamedTuple):
     innovation = jacobian @ e(k) + noise @ v.
     """
 
-    transition: Float[ArrayLike, "*steps n n"]
-    process: Float[ArrayLike, "*steps n n"]
-    correction: Float[ArrayLike, "*steps n"]
-    jacobian: Float[ArrayLike, "*steps m n"]
-    noise: Float[ArrayLike, "*steps m m"]
-    innovation: Float[ArrayLike, "*steps m"]
-    used: Float[ArrayLike, "*steps m"]  # one, or zero with zeros in the channel's other entries
-    elapsed: Float[ArrayLike, "*steps"]
+    transition: Float[Any, "*steps n n"]
+    process: Float[Any, "*steps n n"]
+    correction: Float[Any, "*steps n"]
+    jacobian: Float[Any, "*steps m n"]
+    noise: Float[Any, "*steps m m"]
+    innovation: Float[Any, "*steps m"]
+    used: Float[Any, "*steps m"]  # one, or zero with zeros in the channel's other entries
+    elapsed: Float[Any, "*steps"]
     # Both follow from earlier readings alone, so under a right model no innovation depends on them.
-    predicted: Float[ArrayLike, "*steps m"]
-    rate: Float[ArrayLike, "*steps m"]
+    predicted: Float[Any, "*steps m"]
+    rate: Float[Any, "*steps m"]
     # How `rate` follows from the step's move. None unless errors of the inputs drive the state.
-    rate_slope: Float[ArrayLike, "*steps m n"] | None
+    rate_slope: Float[Any, "*steps m n"] | None
 
     @property
     def clock(self) -> Float[np.ndarray, " steps"]:
@@ -108,7 +108,7 @@ def _square(factors: Float[np.ndarray, "steps n r"]) -> Float[np.ndarray, "steps
     """Square factors of the same covariances, so that models of one size share a program."""
     _, rows, columns = factors.shape
     if columns > rows:
-        return np.linalg.qr(factors.swapaxes(1, 2), mode="r").swapaxes(1, 2)
+        return np.asarray(np.linalg.qr(factors.swapaxes(1, 2), mode="r")).swapaxes(1, 2)
     return np.pad(factors, ((0, 0), (0, 0), (0, rows - columns)))
 
 

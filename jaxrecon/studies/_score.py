@@ -162,8 +162,10 @@ def score(
         leaves[name] = _accuracy(error, sigma, reach)
         columns = (array.reshape(steps, -1).T for array in (error, sigma))
         entries[name] = {
-            entry: _accuracy(*pair, reach)
-            for entry, *pair in zip(element_names(name, error.shape[1:]), *columns, strict=True)
+            entry: _accuracy(errors, sigmas, reach)
+            for entry, errors, sigmas in zip(
+                element_names(name, error.shape[1:]), *columns, strict=True
+            )
             if entry != name
         }
         ratios.append(_in_sigmas(error, sigma))

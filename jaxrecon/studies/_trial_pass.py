@@ -57,15 +57,15 @@ class Changes(NamedTuple):
 class Outcome(NamedTuple):
     """The slope along each packed change is `seen - expected`. Residuals are in sigmas."""
 
-    log_likelihood: Float[Array, " steps"]
-    seen: Float[Array, " changes"]
-    expected: Float[Array, " changes"]
-    curvature: Float[Array, "changes changes"]
-    precision: Float[Array, "steps m"]  # of a reading, given the past and the rest of its row
-    outlier: Float[Array, "steps m"]  # a reading's residual, given all other readings
-    jump: Float[Array, " steps"]  # the largest such residual among the states' steps
+    log_likelihood: Float[Any, " steps"]
+    seen: Float[Any, " changes"]
+    expected: Float[Any, " changes"]
+    curvature: Float[Any, "changes changes"]
+    precision: Float[Any, "steps m"]  # of a reading, given the past and the rest of its row
+    outlier: Float[Any, "steps m"]  # a reading's residual, given all other readings
+    jump: Float[Any, " steps"]  # the largest such residual among the states' steps
     # The mean slope along each scale and delay, were all the process noise an input's error.
-    spurious: Float[Array, "2 m"] | None
+    spurious: Float[Any, "2 m"] | None
 
 
 class _Step(NamedTuple):
@@ -108,7 +108,7 @@ def try_changes(
 
         none = jnp.zeros(len(prior) + 2 * len(times), prior.dtype)
         last = start, jnp.zeros_like(factor), none, none
-        (*_, seen, expected), (pulls, residuals, spurious) = lax.scan(
+        (*_, seen, expected), (pulls, (precision, outlier, jump), spurious) = lax.scan(
             partial(_smooth, changes, times), last, (rows, gains), reverse=True
         )
         first = (
@@ -127,7 +127,9 @@ def try_changes(
             jnp.concatenate([seen / 2, slope[len(none) :]]),
             jnp.pad(expected / 2, (0, len(packed) - len(none))),
             curvature * share.astype(prior.dtype),
-            *residuals,
+            precision,
+            outlier,
+            jump,
             None if spurious is None else spurious.sum(axis=0),
         )
 
