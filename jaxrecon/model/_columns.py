@@ -1,7 +1,7 @@
 """Readings and inputs, from arrays, lists and tables."""
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -31,6 +31,11 @@ class Columns(dict):
     def __getitem__(self, key: Any) -> Any:
         return super().__getitem__(key) if isinstance(key, str) else self.__jax_array__()[key]
 
+    def __iter__(self) -> Iterator:
+        """The names; but one row unpacks into its numbers, as an array would."""
+        is_row = all(getattr(column, "ndim", None) == 0 for column in self.values())
+        return iter(self.values() if is_row else self.keys())
+
     def __neg__(self) -> Array:
         return -self.__jax_array__()
 
@@ -45,7 +50,7 @@ for _name in ("add", "sub", "mul", "truediv", "pow", "matmul"):
     _act_as_array(_name)
 jax.tree_util.register_pytree_with_keys(
     Columns,
-    lambda table: ([(jax.tree_util.DictKey(k), v) for k, v in table.items()], tuple(table)),
+    lambda table: ([(jax.tree_util.DictKey(k), v) for k, v in table.items()], tuple(table.keys())),
     lambda names, columns: Columns(zip(names, columns, strict=True)),
 )
 

@@ -73,7 +73,7 @@ class Data(eqx.Module):
                 its own steps after the record.
         """
         named = isinstance(inputs, Mapping) and not hasattr(inputs, "indexes")
-        given = {} if inputs is None else inputs if named else {None: inputs}
+        given: Any = {} if inputs is None else inputs if named else {None: inputs}
         labels = {key: "inputs" if key is None else f"input {key!r}" for key in given}
         sensed = {name: _stream(stream, repr(name)) for name, stream in streams.items()}
         driving = {key: _stream(stream, labels[key]) for key, stream in given.items()}

@@ -31,7 +31,8 @@ class Dates(eqx.Module):
     sliced and stacked. It has 32-bit integers, which JAX keeps whatever its precision.
     """
 
-    ticks: Int[Array, "*steps 3"]  # the halves of a 64-bit count, and an index into `_UNITS`
+    # The halves of a 64-bit count, and an index into `_UNITS`.
+    ticks: Int[Array | np.ndarray, "*steps 3"]
     zone: Any = eqx.field(static=True)  # a DatetimeTZDtype, which unlike a tzinfo always hashes
     differences: bool = eqx.field(static=True)
 
@@ -104,7 +105,7 @@ def date_index(time: Any, field: str) -> Any:
     if hasattr(time, "to_index") and np.ndim(time) == 1:
         time = time.to_index()  # xarray's own values have lost their zone
     if isinstance(time, np.ma.MaskedArray):
-        time = time.filled(np.array("NaT", time.dtype))
+        time = np.where(np.ma.getmaskarray(time), np.array("NaT", time.dtype), time.data)
     if not isinstance(time, list | tuple) and np.ndim(time) != 1:
         time = np.ravel(time)
     try:
@@ -167,6 +168,8 @@ def _numbers(time: Any, field: str) -> Any:
 
 def _kind_of(time: Any) -> str | None:
     """NumPy's letter for dates, "M", or for time differences, "m"."""
+    if hasattr(time, "__array__") and not hasattr(time, "dtype"):
+        time = np.asarray(time)
     kind = getattr(getattr(time, "dtype", None), "kind", None)
     if kind in ("M", "m"):
         return kind

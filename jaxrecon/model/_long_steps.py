@@ -130,7 +130,7 @@ def _strain(
     tableau: Tableau,
     limits: Limits,
 ) -> _Strain:
-    def change(state: Array, node: Any, _: None = None) -> Array:
+    def change(state: Array, node: Any, _: Any = None) -> Array:
         return length * slope(state, jnp.asarray(place + node * length, start.dtype))
 
     end = tableau.step(change, start, None)

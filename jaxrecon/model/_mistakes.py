@@ -89,7 +89,7 @@ def name_of(function: Any) -> str:
 
 def _diagnose(error: Exception, function: Any, x: Any, at: At) -> tuple[str, str]:
     text, frames = str(error).strip(), _own_frames(error)
-    if not frames and isinstance(error, TypeError) and "argument" in text:
+    if not frames and type(error) is TypeError and "argument" in text:
         return f"cannot be called: {text}", _SIGNATURE
     if re.search(r"['.]At'|can't multiply sequence", text) or (
         _takes_a_number(function) and not isinstance(error, (KeyError, *_CURES))
@@ -123,6 +123,7 @@ def _diagnose(error: Exception, function: Any, x: Any, at: At) -> tuple[str, str
 
 def _place(error: Exception, function: Any) -> list[str]:
     """The author's deepest line; or, if the function was never entered, its first."""
+    code: Any
     if frames := _own_frames(error):
         code, line = frames[-1].tb_frame.f_code, frames[-1].tb_lineno
     elif code := getattr(_unwrapped(function), "__code__", None):

@@ -71,7 +71,9 @@ class Interval(NamedTuple):
         if interpolated:
             starts, structure = jax.tree.flatten(inputs)
             ends = zip(starts, jax.tree.leaves(self.next_inputs), interpolated, strict=True)
-            inputs = structure.unflatten(blend(a, b) if flag else a for a, b, flag in ends)
+            inputs = jax.tree.unflatten(
+                structure, [blend(a, b) if flag else a for a, b, flag in ends]
+            )
         processes = self.at.processes
         if self.next_processes is not None:
             processes = jax.tree.map(blend, processes, self.next_processes)
@@ -121,7 +123,7 @@ class Stepping:
             after = self.advance(before, interval._replace(at=interval.within(count)), None)
             return after, self.layout.minus(after, before)
 
-        _, (first, second) = lax.scan(step, state, np.arange(2, dtype=self.dtype))
+        _, (first, second) = lax.scan(step, state, jnp.arange(2, dtype=self.dtype))
         bend = second - first
         return LocalPath(first - bend / 2, lambda steps: steps * (first + (steps - 1) / 2 * bend))
 

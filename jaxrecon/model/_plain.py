@@ -34,7 +34,7 @@ def plain_numbers(value: Any, field: str) -> Any:
         return _plain_rows(value, field)
     if isinstance(value, np.ma.MaskedArray):
         hidden = np.ma.getmaskarray(value)
-        given = np.where(hidden, None, value.data) if value.dtype == object else value.data
+        given = np.where(hidden, np.nan, value.data) if value.dtype == object else value.data
         return np.where(hidden, np.nan, plain_numbers(given, field))
     if hasattr(value, "__array__") or isinstance(value, range):
         return _plain_array(np.asarray(value), field)

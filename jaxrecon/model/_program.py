@@ -8,7 +8,7 @@ with the function object. Replaying it also makes certain that what is compiled 
 import weakref
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -138,7 +138,7 @@ def stamped(function: Any, example: Any) -> tuple[Any, Any]:
     A plain one may build a `Model` inside itself, so it comes back keyed on its program too.
     """
     if isinstance(function, eqx.Module):
-        return function, eqx.filter_eval_shape(function, example)
+        return function, eqx.filter_eval_shape(cast(Callable, function), example)
     program, shapes = jax.make_jaxpr(lambda given: function(given), return_shape=True)(example)
     return Stamped(function, Fingerprint(program.jaxpr, program.consts).key), shapes
 
@@ -182,7 +182,9 @@ def _trace(
         leaves, structure = jax.tree.flatten(convert(result) if convert else result)
         computed = [leaf for leaf in leaves if _is_computed(leaf)]
         places = map(_Computed, range(len(computed)))
-        results.append(structure.unflatten(next(places) if _is_computed(v) else v for v in leaves))
+        results.append(
+            jax.tree.unflatten(structure, [next(places) if _is_computed(v) else v for v in leaves])
+        )
         return [v if isinstance(v, jax.Array) else np.asarray(v) for v in computed]
 
     try:

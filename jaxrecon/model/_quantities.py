@@ -20,7 +20,7 @@ def find_quantities(function: Callable[[At], Any], at: At, dtype: Any) -> list[b
 
     def is_quantity(place: int) -> bool:
         def with_value(value: jax.Array) -> Any:
-            inputs = structure.unflatten([*values[:place], value, *values[place + 1 :]])
+            inputs = jax.tree.unflatten(structure, [*values[:place], value, *values[place + 1 :]])
             return function(at._replace(inputs=inputs))
 
         if not jnp.issubdtype(values[place].dtype, jnp.integer):
@@ -35,7 +35,7 @@ def find_quantities(function: Callable[[At], Any], at: At, dtype: Any) -> list[b
 
 def _has_slope(function: Callable[[jax.Array], Any], example: jax.ShapeDtypeStruct) -> bool:
     """JAX calls a derivative rule only for a value that depends on what is varied."""
-    reached = []
+    reached: list[bool] = []
 
     @jax.custom_jvp
     def watched(result: Any) -> Any:

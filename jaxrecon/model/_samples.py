@@ -92,7 +92,7 @@ def interpolated(at: At, chosen: list[bool], dtype: Any) -> At:
                 # A row at a sample's own time must not inherit a NaN from the next.
                 end = jnp.where(fraction > 0, upcoming[leaf], values[leaf])
                 values[leaf] = between(values[leaf], end, fraction, dtype)
-    return at._replace(inputs=structure.unflatten(values))
+    return at._replace(inputs=jax.tree.unflatten(structure, values))
 
 
 def as_held(inputs: Any, clocks: tuple[Samples, ...] | None) -> Any:
@@ -101,7 +101,7 @@ def as_held(inputs: Any, clocks: tuple[Samples, ...] | None) -> Any:
     for samples in clocks or ():
         for leaf in samples.leaves:
             values[leaf] = values[leaf][samples.first_rows()]
-    return structure.unflatten(values)
+    return jax.tree.unflatten(structure, values)
 
 
 def between(start: Array, end: Array, fraction: Any, dtype: Any) -> Array:

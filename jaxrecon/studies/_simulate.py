@@ -90,7 +90,7 @@ def _simulate(model: Model, template: Data, key: PRNGKeyArray) -> Simulation:
     mean, prior = system.prior(first)
     kick = _draw(prior, jax.random.normal(prior_key, prior.factor.shape[1:], dtype))
     # No step of the truth may be coarser than a filter's, whatever sigma that filter reaches.
-    start, certain = system.layout.plus(mean, kick), prior.scale(jnp.finfo(dtype).eps)
+    start, certain = system.layout.plus(mean, kick), prior.scale(jnp.asarray(jnp.finfo(dtype).eps))
 
     def move(state: Array, interval: Interval, added: Array, driving: Array) -> Array:
         mesh = system.mesh(state, certain, interval)

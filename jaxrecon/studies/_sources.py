@@ -43,8 +43,8 @@ def find_sources(model: Model, system: System, at: At) -> dict[str, Source]:
     for sensor in system.sensors:
         claim(_label("sensor", sensor.name), "channels", sensor.span)
     for index, slot in enumerate(system.slots):
-        considered = system.components.considered[slot.span].all()
-        claim(_label("consider" if considered else "error", slot.name), "components", index)
+        held = system.components.considered[slot.span].all()
+        claim(_label("consider" if held else "error", slot.name), "components", index)
     return sources
 
 

@@ -132,6 +132,7 @@ def test_a_table_goes_by_column_and_still_acts_as_an_array():
         assert_array_equal([data.readings["b"], data.inputs["y"]], [[10, 20], [1, 2]])
     row = jax.tree.map(lambda column: column[1], rc.Data([0, 1], {}, frame).inputs)
     assert_allclose([row["b"], row[1], np.ones(2) @ row, jnp.sum(2 * row)], [20, 20, 22, 44])
+    assert_allclose([*row], [2, 20])
 
 
 REFUSALS = {
