@@ -41,7 +41,7 @@ class Part(eqx.Module):
     """An objective as a function of some coordinates, with the others as they are in `base`."""
 
     objective: Objective
-    base: Vector
+    base: Vector | np.ndarray
     moving: np.ndarray
     stretch: Any = 1.0  # the objective's coordinates for each unit of these
 
@@ -164,7 +164,7 @@ def _advance(
 
 @eqx.filter_jit
 def _begin(
-    bounded: Bool[Array, " p"], start: Vector, optimizer: Any, max_evaluations: int
+    bounded: Any, start: Vector, optimizer: Any, max_evaluations: int
 ) -> tuple[_search.QuasiNewton | _search.FromOptax, Search]:
     method = (
         _search.QuasiNewton(bounded) if optimizer is None else _search.FromOptax(bounded, optimizer)

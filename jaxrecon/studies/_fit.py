@@ -236,7 +236,7 @@ class Fit(Printable, eqx.Module):
             "verdict": self._verdict() if posterior else deferred.verdict,
             "lacking": lacking,
         }
-        arrays = {"history": self.history}
+        arrays: dict[str, Any] = {"history": self.history}
         for index, name in enumerate(self.values):
             arrays |= {f"values/{index}": self.values[name], f"std/{index}": self.std[name]}
         if self.correlation is not None:

@@ -112,11 +112,12 @@ def solve(
         return _fit(objective, outcome, objective.values(outcome.best.point))
 
     parameters.check()
+    fixed: list[str] = []  # the arrays that end at no minimum of the loss
     with progress_bar("Tuning", None, progress) as report:
         report(0, "compiling")
         if held_out is None:
             outcome = from_each(objective, bounded, np.asarray(starts), effort, report)
-            held, fixed = parameters.weights(), []
+            held = parameters.weights()
         else:
             outcome, fixed = in_turns(objective, held_out, bounded, origin, effort, report)
             objective, held = held_out, fixed

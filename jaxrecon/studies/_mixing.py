@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxrecon.estimation import Cause, Estimate
 from jaxrecon.estimation._origin import origin_of, remember
@@ -72,7 +72,7 @@ def _warn_of_doubts(posterior: Posterior, lost: float) -> None:
 
 
 @eqx.filter_jit
-def _add(mixed: _Mixed, other: Estimate, weight: Float[Array, ""]) -> _Mixed:
+def _add(mixed: _Mixed, other: Estimate, weight: Float[ArrayLike, ""]) -> _Mixed:
     so_far = mixed.estimate
     # Passes that did not converge keep their estimate, and count if the best fit's did no better.
     unsettled = so_far.status.code == Cause.NOT_CONVERGED

@@ -258,8 +258,9 @@ def _shared(name: str, one: Bounded | Definite, other: Bounded | Definite) -> Bo
 
 
 def _same(one: PyTree, other: PyTree) -> bool:
-    (leaves, structure), (others, other_structure) = map(jax.tree.flatten, (one, other))
-    return structure == other_structure and all(map(np.array_equal, leaves, others))
+    structure: Any = jax.tree.structure(one)
+    pairs = jax.tree.leaves(one), jax.tree.leaves(other)
+    return structure == jax.tree.structure(other) and all(map(np.array_equal, *pairs))
 
 
 def _clash(name: str, what: str) -> ValueError:

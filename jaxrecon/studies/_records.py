@@ -30,7 +30,7 @@ class Group(eqx.Module):
     def cut_truth(self, steps: int) -> PyTree:
         leaves, structure = jax.tree.flatten(self.truth)
         pairs = zip(leaves, self.timed, strict=True)
-        return structure.unflatten(leaf[:steps] if timed else leaf for leaf, timed in pairs)
+        return jax.tree.unflatten(structure, [leaf[:steps] if cut else leaf for leaf, cut in pairs])
 
 
 class _Kind(NamedTuple):

@@ -10,6 +10,7 @@ half a nat for each (Akaike 1974), but no more than a small share of what the ne
 
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
@@ -52,7 +53,9 @@ def in_turns(
     for objective in (training, held_out):
         value, gradient = objective.evaluate(origin)
         if not (np.isfinite(value) and np.all(np.isfinite(gradient))):
-            return _outcome(Sample(origin, value, gradient), Stop.FAILED, [float(value)]), []
+            return _outcome(
+                Sample(jnp.asarray(origin), value, gradient), Stop.FAILED, [float(value)]
+            ), []
     parameters = training.parameters
     trained = trained_arrays(parameters)
     is_trained = parameters.flags(trained)
@@ -79,7 +82,7 @@ def in_turns(
         point = turns.retreat(point, np.where(fallen, untrained, point), loss + allowance)
     fixed = list(dict.fromkeys([*trained, *np.array(parameters.owners())[fallen].tolist()]))
     point, ending = turns.choose(point, ~parameters.flags(fixed), hasty=False)
-    best = Sample(point, *held_out.evaluate(point))
+    best = Sample(jnp.asarray(point), *held_out.evaluate(point))
     turns.note(float(best.loss))
     return _outcome(best, stop if ending == Stop.CONVERGED else ending, turns.history), fixed
 
