@@ -34,7 +34,8 @@ def reset(
     restarts = (mean is None and spread is None) | (whole & (progress.fault.code != 0))
     beliefs = []
     for each, belief in zip(systems_of(system), progress.beliefs, strict=True):
-        belief = choose(restarts, start(each, parts, at), belief)
+        anew = start(each, parts, at)
+        belief = choose(restarts, anew, belief)
         anchor, covariance = centred(system.layout, belief.anchor, belief.offset, belief.covariance)
         anchor = anchor.at[: given.size].set(jnp.where(given, values, anchor[: given.size]))
         if fresh is not None:
@@ -47,6 +48,7 @@ def reset(
                 offset=jnp.zeros_like(belief.offset),
                 covariance=covariance,
                 started=jnp.array(False),
+                rival=anew.rival,
                 fault=Fault.first(belief.fault, bad),
             )
         )
