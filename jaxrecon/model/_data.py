@@ -10,11 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrecon.model._at import At as At
-from jaxrecon.model._at import rows as rows
+from jaxrecon.model._at import At, rows
 from jaxrecon.model._clocks import join_clocks
 from jaxrecon.model._columns import as_inputs, host_record, named_columns
-from jaxrecon.model._columns import as_record as as_record
 from jaxrecon.model._dates import Dates, as_clock
 from jaxrecon.model._layout import path_name
 from jaxrecon.model._samples import Clock, Samples, by_clock, every_row, held_samples, with_sampling

@@ -75,7 +75,7 @@ class brief_refusals:  # a generator would add its own frames, and keep the ones
         pass
 
     def __exit__(self, _: Any, error: BaseException | None, frames: TracebackType | None) -> None:
-        if isinstance(error, TypeError | ValueError | LookupError | AttributeError) and frames:
+        if isinstance(error, Exception) and frames:
             last = traceback.extract_tb(frames)[-1]
             if last.filename.startswith(_HERE) and (last.line or "").startswith("raise "):
                 frames.tb_next = None
