@@ -58,6 +58,7 @@ def stride(
     course: Course,
     damped: Bool[Array, ""],
     statistical: bool,
+    always_judged: bool = False,
 ) -> Stride:
     """Choose the share of `step` to take. Call it through `without_derivatives`.
 
@@ -68,8 +69,9 @@ def stride(
         correction: How the answer would move if it were told the errors of linearisation at this
             share of the step.
         course: From the last stride.
-        damped: If false, the whole step is taken, and only `remaining` is found.
+        damped: If false, the whole step is taken.
         statistical: The slopes are averages over sigma points, which a short move need not follow.
+        always_judged: Find `remaining` even for a step that is not damped.
     """
     scale = safe_reciprocal(std + blur)
 
@@ -84,9 +86,9 @@ def stride(
     allowed = jnp.exp2(jnp.round(4 * jnp.log2(growth * moved / length)) / 4)
     first = jnp.where(damped & (straight >= 0) & (allowed < 1) & (allowed > 0), allowed, 1)
 
-    harmless = 1.0 if statistical else _HARMLESS_MOVE
-    share, rest = _backtrack(whole, correction, step, sigmas, first, damped, harmless, statistical)
     largest = jnp.abs(whole).max()
+    judged = jnp.where(damped, largest > _HARMLESS_MOVE, always_judged)
+    share, rest = _backtrack(whole, correction, step, sigmas, first, damped, judged, statistical)
     bracketed = turned & (largest <= _LARGEST_KINK)
     remaining = jnp.abs(rest).max(axis=-1)
     # On a kink the step to take never shrinks, though the answer is at hand.
@@ -113,11 +115,12 @@ def _backtrack(
     sigmas: Callable[[Array], Array],
     first: Float[Array, ""],
     damped: Bool[Array, ""],
-    harmless: float,
+    judged: Bool[Array, ""],
     statistical: bool,
 ) -> tuple[Float[Array, ""], Array]:
     """Halve the share until the step left is shorter, and then for as long as that helps."""
     length, largest = _length(whole), jnp.abs(whole).max()
+    harmless = 1.0 if statistical else _HARMLESS_MOVE
 
     def attempt(last: _Search) -> _Search:
         # Sigma points' linear model misses even the point itself, which a first trial measures.
@@ -139,8 +142,14 @@ def _backtrack(
             finished=finished | (last.tried >= _MOST_HALVINGS) | ~jnp.isfinite(length),
         )
 
-    no = jnp.array(False)
-    start = _Search(jnp.int32(-statistical), jnp.zeros_like(step), 0 * first, whole, no, no)
+    start = _Search(
+        tried=jnp.int32(-statistical),
+        baseline=jnp.zeros_like(step),
+        share=jnp.where(judged, 0, first),
+        rest=jnp.where(judged, whole, (1 - first) * whole),
+        found=jnp.array(False),
+        finished=~judged,
+    )
     last = lax.while_loop(lambda search: ~search.finished, attempt, start)
     return last.share, jnp.where(jnp.isnan(last.rest), jnp.inf, last.rest)
 

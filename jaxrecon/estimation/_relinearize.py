@@ -122,8 +122,9 @@ def _take_pass(
     if passes > 1:
         # Other readings make another problem, whose steps may point anywhere.
         course = _chosen((rejected == plan.rejected).all(), plan.course, Course.fresh(step))
+        judged = plan.ruling is not None or passes > _PASSES_TO_RESTART
         taken = without_derivatives(
-            lambda: _stride(system, parts, record, linear, step, std, blur, course, active)
+            lambda: _stride(system, parts, record, linear, step, std, blur, course, active, judged)
         )
         offset = offset - (1 - taken.share) * step
     moved = lax.stop_gradient(step) * jnp.where(taken.bracketed, taken.share, 1)
@@ -185,11 +186,12 @@ def _stride(
     blur: Float[Array, "steps n"],
     course: Course,
     active: Bool[Array, ""],
+    judged: bool,
 ) -> Stride:
     def correction(share: Array) -> Array:
         return correction_at(system, record, linear, linear.offset - (1 - share) * step)
 
-    return stride(step, std, blur, correction, course, active, parts.method._uses_spread)
+    return stride(step, std, blur, correction, course, active, parts.method._uses_spread, judged)
 
 
 def _diverged(linear: LinearPass) -> Bool[Array, ""]:
