@@ -123,7 +123,8 @@ class Stepping:
             after = self.advance(before, interval._replace(at=interval.within(count)), None)
             return after, self.layout.minus(after, before)
 
-        _, (first, second) = lax.scan(step, state, jnp.arange(2, dtype=self.dtype))
+        _, changes = lax.scan(step, state, jnp.arange(2, dtype=self.dtype))
+        first, second = changes[0], changes[1]
         bend = second - first
         return LocalPath(first - bend / 2, lambda steps: steps * (first + (steps - 1) / 2 * bend))
 
