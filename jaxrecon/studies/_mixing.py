@@ -79,7 +79,7 @@ def _add(mixed: _Mixed, other: Estimate, weight: Float[ArrayLike, ""]) -> _Mixed
     alike = other.status.code == so_far.status.code
     usable = jnp.all(jnp.where(unsettled, other.status.ok | alike, other.status.ok & alike))
     total = mixed.weight + weight
-    share = weight / total
+    share = jnp.divide(weight, total)
 
     whole, layout = _blend(so_far._whole, other._whole, share), so_far._layout
     cov = whole.cov[..., : layout.size, : layout.size]
