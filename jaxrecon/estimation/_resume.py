@@ -117,10 +117,12 @@ def checkpoint_at(estimate: "Estimate", row: int) -> Checkpoint:
 
 def checkpoint_of(system: System, beliefs: tuple[Belief, ...], histories: Any) -> Checkpoint:
     """A stream's, with no clock yet."""
-    own, solved = (
-        Prior(*void_if(each.fault.fatal, centred(system.layout, *_gaussian(each))), each.memories)
-        for each in (beliefs[0], beliefs[-1])
-    )
+
+    def prior(belief: Belief) -> Prior:
+        mean, covariance = void_if(belief.fault.fatal, centred(system.layout, *_gaussian(belief)))
+        return Prior(mean, covariance, belief.memories)
+
+    own, solved = prior(beliefs[0]), prior(beliefs[-1])
     at, names = beliefs[0].at, (_components(system), tuple(sorted(histories)))
     return Checkpoint(at.t, None, at.inputs, (own, solved), system.layout, *names)
 
