@@ -59,6 +59,7 @@ def revise(
     and is all that comes of a pass whose linearisation is not yet `trusted`.
     """
     locks, scores, residuals = lax.stop_gradient((locks, scores, residuals))
+    assert scores.weight is not None
     steps, seen = locks.won.size, ~jnp.isnan(scores.innovation)
     row = jnp.arange(steps, dtype=jnp.int32)
     onset = row - locks.age

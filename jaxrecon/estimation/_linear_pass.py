@@ -110,7 +110,8 @@ def correction_at(
 
     def run() -> Array:
         first = linear.last._replace(started=jnp.array(False), relinearize_at=None, rival=None)
-        _, found = lax.scan(errors, (first, first.offset), (record, linear.rows, offsets))
-        return respond(linear.rows.link, *found, system.considered)
+        rows = record, linear.rows, offsets
+        _, (defects, misfits) = lax.scan(errors, (first, first.offset), rows)
+        return respond(linear.rows.link, defects, misfits, system.considered)
 
     return as_one_kernel(run)

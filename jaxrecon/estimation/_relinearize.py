@@ -1,5 +1,6 @@
 """The smoother's repeated passes: damped Gauss-Newton steps, and second thoughts on outliers."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -92,10 +93,9 @@ def relinearize(
     unsettled = (distance.max() > limit) & (faults.code[-1] == 0)
     flagged = unsettled & (jnp.arange(steps) >= distance.argmax())
     told = result.told._replace(faults=Fault.first(faults, (flagged, Cause.NOT_CONVERGED, 0)))
-    moments = jax.vmap(lambda *row: moments_about(system.layout, *row, faults.fatal[-1]))(
-        result.anchor, result.offset, result.cov
-    )
-    return Pass(moments, *told, result.last), result.reference, plan.done
+    at_row = partial(moments_about, system.layout, failed=faults.fatal[-1])
+    moments = jax.vmap(at_row)(result.anchor, result.offset, result.cov)
+    return Pass._make((moments, *told, result.last)), result.reference, plan.done
 
 
 def _take_pass(
