@@ -11,7 +11,7 @@ import sys
 import jax
 
 from jaxrecon.cases.entry._examples import fly, mars_setting
-from jaxrecon.cases.entry._trials import SCORE_UNITS, score
+from jaxrecon.cases.entry._load import SCORES
 from jaxrecon.studies import run_trials
 from jaxrecon.systems.entry import bayesian, direct
 
@@ -25,14 +25,14 @@ def main(runs):
         record, truth = fly(entry, actual, key)
         record = record.with_noise(0.002)
         return {
-            "bayesian": score(bayesian(entry, record).profile, truth),
-            "direct": score(direct(entry, record).profile, truth),
+            "bayesian": bayesian(entry, record).profile.against(truth, SCORES),
+            "direct": direct(entry, record).profile.against(truth, SCORES),
         }
 
     for method, study in run_trials(trial, runs=runs, seed=1).items():
         print(f"\n{method}: {runs} runs, {len(study.failed)} failed")
         print(f"{'':18}{'coverage':24}{'lowest, highest row':22}RMS error")
-        for name, unit in SCORE_UNITS.items():
+        for name, unit in SCORES.items():
             overall, rows = study.overall[name], study.pointwise[name]
             by_row = rows.coverage.value[rows.count > runs / 2]
             extremes = f"{by_row.min():.3f}, {by_row.max():.3f}"

@@ -20,8 +20,8 @@ import numpy as np
 import pandas as pd
 
 from jaxrecon.cases import write_example
-from jaxrecon.cases.entry._lifting import CASE, DURATION, SAMPLE_RATE, fly, scenario
-from jaxrecon.systems.entry._signal import SensorNoise
+from jaxrecon.cases.entry._lifting import DURATION, SAMPLE_RATE, case_at, fly, scenario
+from jaxrecon.systems.entry import SensorNoise
 
 jax.config.update("jax_enable_x64", True)
 
@@ -44,7 +44,7 @@ def write_record(folder, rows):
     header = ["time [s]", *(f"a{k} [m/s^2]" for k in "xyz"), *(f"w{k} [rad/s]" for k in "xyz")]
     table = np.column_stack([clock, flown.force, flown.rate])
     np.savetxt(f"{folder}/imu.csv", table, "%.7f", ",", header=",".join(header), comments="")
-    case = CASE.format(attitude=", ".join(map(str, flown.attitude)))
+    case = case_at(flown.attitude)
     case = case.replace('"0.005 m/s^2"', f'"{0.005 * faster:.3g} m/s^2"')
     Path(folder, "case.toml").write_text(case)
     np.save(f"{folder}/truth.npy", [clock, flown.truth["temperature"]])

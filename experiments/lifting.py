@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 from jaxrecon.cases.entry._lifting import fly, scenario
-from jaxrecon.cases.entry._trials import SCORE_UNITS, score
+from jaxrecon.cases.entry._load import SCORES
 from jaxrecon.studies import run_trials
 from jaxrecon.systems.entry import bayesian, strapdown_bayesian, strapdown_direct
 from jaxrecon.systems.entry._imu_record import lay_out
@@ -34,7 +34,9 @@ AXIAL_ONLY = {"angle_of_attack": np.radians(16.0), "lift_to_drag": 0.135, "lift_
 
 def scored(profile, truth):
     error = jnp.abs(profile.mean["temperature"] - truth["temperature"])
-    return dataclasses.replace(score(profile, truth), record={"median": jnp.nanmedian(error)})
+    return dataclasses.replace(
+        profile.against(truth, SCORES), record={"median": jnp.nanmedian(error)}
+    )
 
 
 class Trial(eqx.Module):
@@ -81,7 +83,7 @@ def show(studies):
                 "rms sigma": f"{float(study.overall[name].std):.3g}",
                 "95% band holds the truth": f"{study.overall[name].coverage:.1%}",
             }
-            for name, unit in SCORE_UNITS.items()
+            for name, unit in SCORES.items()
         }
         print(pd.DataFrame(rows).T.to_string(), flush=True)
 

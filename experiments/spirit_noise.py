@@ -17,7 +17,6 @@ from spirit import CASE, DATA, archive, differences
 
 import jaxrecon as rc
 from jaxrecon.cases import load_case
-from jaxrecon.cases._profile import profile_table
 from jaxrecon.cases.entry._reading import read_case
 from jaxrecon.systems.entry import ModelC, entry_problem
 
@@ -53,7 +52,7 @@ def run(problem, adapt=()):
 
 
 def main():
-    entry, record, _ = read_case(load_case(DATA.parent / CASE))
+    entry, record, *_ = read_case(load_case(DATA.parent / CASE))
     block = ((record.time - entry.time) // BLOCK).astype(int)
     hidden = (block % 2 == 1) & np.isfinite(record.deceleration)
     seen = dataclasses.replace(record, deceleration=np.where(hidden, np.nan, record.deceleration))
@@ -91,7 +90,7 @@ def main():
             continue
         gain = (terms[label] - baseline) / counts.mean()
         nis = np.mean(np.asarray(estimate.innovations["accelerometer"].nis)[hidden])
-        table = profile_table(profile.time, profile.mean, profile.std, rows=record.sampled)
+        table = profile.series.table(record.sampled)
         worst = differences(table, reference)
         print(
             f"{label:17}{terms[label].sum() / counts.sum():17.2f}"

@@ -6,17 +6,20 @@ import jax
 import numpy as np
 import pytest
 
+from jaxrecon import At
 from jaxrecon.cases.entry._examples import fly, mars_setting
 from jaxrecon.systems.entry import (
+    Aid,
     ModelA,
     ModelB,
     ModelC,
     bayesian,
     direct,
+    entry_problem,
     make_record,
 )
 from jaxrecon.systems.entry._air import density_and_pressure
-from jaxrecon.systems.entry._markov import WIND_MEMORY, WIND_TERMS, wind_profile
+from jaxrecon.systems.entry._direct import WIND_MEMORY, WIND_TERMS, wind_profile
 from jaxrecon.systems.entry._record import find_spikes
 
 ENTRY, RECORD = mars_setting()
@@ -94,19 +97,47 @@ def test_in_flight_noise_is_learned_unless_refused():
 def test_air_models_follow_the_slides(air):
     density, pressure, gravity, descent = 1e-3, 40.0, 3.7, 200.0
     x = air.state(density, pressure, -gravity * descent)
-    inputs = {"compression": 0.0185, "pace": 0.02, "above": 0.0}
+    inputs = {"log_pressure_rate": 0.0185, "travel_rate": 0.02, "above_top": 0.0}
     rates = air.rate(x, -gravity * descent, inputs)
     assert pressure * rates["log_pressure"] == pytest.approx(gravity * density * descent)
     growth = 0 if isinstance(air, ModelA) else gravity * density**2 * descent / pressure
     assert density * rates["log_density"] == pytest.approx(growth)
-    higher = density_and_pressure(x, {"above": pressure / density})
+    higher = density_and_pressure(x, {"above_top": pressure / density})
     np.testing.assert_allclose(higher, np.array([density, pressure]) / np.e)
+
+
+def test_a_plain_function_is_an_instrument():
+    record, _ = flown(0)
+    aid = Aid(lambda planet, row: 2 * row["altitude"], [100.1], [0.0], 1.0, bias=7.0)
+    problem = entry_problem(ENTRY, record, aids={"doubled": aid})
+    model, data = jax.jit(lambda: (problem.model(), problem.data()))()
+    row = 400  # at 100 s
+    x, inputs = jax.tree.map(lambda leaf: leaf[row], (problem.guess(), data.inputs))
+    errors = dict.fromkeys(model.processes, 0.0)
+    found = jax.jit(model.sensors["doubled"].measure.__call__)(
+        x, At(100.0, 0.25, inputs, processes=errors)
+    )
+    assert found == pytest.approx(
+        2 * np.interp(100.1, record.time, problem.first["altitude"]) + 7, abs=0.5
+    )
+
+
+def test_learning_keeps_the_other_fields_of_an_air_model():
+    class Tagged(ModelC):
+        tag: float = 1.0
+
+    problem = entry_problem(ENTRY, flown(0)[0])
+    settings = dataclasses.replace(problem.settings, air=Tagged(0.3, tag=5.0))
+    air = problem.using(settings).free_settings.air
+    assert air.tag == 5.0 and air.roughness.name == "roughness"
 
 
 def test_a_steeper_path_gains_nothing_from_a_lapse():
     def warming(climb):
         x = ModelC().state(1e-3, 40.0, climb) | {"lapse": 0.2}
-        rates = ModelC().rate(x, climb, {"compression": 0.02, "pace": 0.02, "above": 0.0})
+        rates = ModelC().rate(
+            x, climb, {"log_pressure_rate": 0.02, "travel_rate": 0.02, "above_top": 0.0}
+        )
         return rates["log_pressure"] - rates["log_density"]
 
     assert warming(-800.0) == pytest.approx(0.2 * 0.02) == warming(-900.0)

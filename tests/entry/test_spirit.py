@@ -4,10 +4,8 @@ import pytest
 from experiments import spirit, spirit_imu
 from jaxrecon import diagnose
 from jaxrecon.cases import load_case
-from jaxrecon.cases._profile import profile_table
-from jaxrecon.cases.entry._imu_reading import read_inertial
 from jaxrecon.cases.entry._reading import read_case
-from jaxrecon.systems.entry import bayesian, direct, strapdown_bayesian
+from jaxrecon.systems.entry import Profile, bayesian, direct, strapdown_bayesian
 
 
 @pytest.fixture(scope="module")
@@ -16,10 +14,10 @@ def case(real_data):
 
 
 def table_of(case, method):
-    entry, record, _ = read_case(case)
+    entry, record, *_ = read_case(case)
     profile = method(entry, record).profile
     assert profile.ok
-    return profile_table(profile.time, profile.mean, profile.std, rows=record.sampled)
+    return profile.series.table(record.sampled)
 
 
 @pytest.mark.parametrize("method", [bayesian, direct])
@@ -48,11 +46,15 @@ def test_the_wobble_is_learned_and_leaves_the_innovations_white(case):
 
 def test_three_axes_match_the_archive_and_leave_an_unmeasured_attitude_alone(real_data, tmp_path):
     case = load_case(spirit_imu.write_case(real_data, tmp_path, uncertainty=0.25))
-    given, archive = read_inertial(case, aided=True), spirit_imu.read_archive(real_data)
+    given, archive = read_case(case), spirit_imu.read_archive(real_data)
     found = strapdown_bayesian(given.entry, given.unit, given.record)
 
     def differences(mean):
-        table = profile_table(found.profile.time, mean).interp(time_s=archive.index.to_numpy())
+        table = (
+            Profile(found.profile.time, mean, {}, True)
+            .series.table()
+            .interp(time_s=archive.index.to_numpy())
+        )
         return spirit_imu.largest_differences(table.to_pandas(), archive)
 
     smoothed, dead_reckoned = differences(found.profile.mean), differences(found.problem.first)

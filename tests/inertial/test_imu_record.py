@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.spatial.transform import Rotation, Slerp
+from scipy.spatial.transform import Rotation
 from scipy.special import j1
 
 from jaxrecon import At
@@ -23,10 +23,7 @@ from jaxrecon.systems.entry import (
     integrate_rates,
     make_imu_record,
 )
-from jaxrecon.systems.entry._attitude import resample
-from jaxrecon.systems.entry._column import Settings
-from jaxrecon.systems.entry._signal import SensorNoise
-from jaxrecon.systems.entry._strapdown import StrapdownFlight
+from jaxrecon.systems.entry._strapdown import Inertial
 
 TIME = np.arange(10_000) / 500
 STILL = Planet("still", 4e13, 3.4e6, 3.4e6, 0.0, 0.0, EARTH.gas)
@@ -54,13 +51,6 @@ def test_rates_integrate_to_a_coning_motion():
     # coning term.
     expected = spin * np.sin(0.3) ** 2 * (spin / 500) ** 2 / 12 * TIME[-1]
     assert (found * true.inv()).magnitude().max() < 1.2 * expected
-
-
-def test_resampling_is_spherical_interpolation_whatever_the_signs():
-    known, time = Rotation.random(6, rng=0), np.array([0.0, 1, 3, 4, 7, 8])
-    wanted = np.linspace(0, 8, 33)
-    found = resample(time, known.as_quat() * np.c_[[1, -1, -1, 1, -1, 1]], wanted)
-    assert (Rotation.from_quat(found) * Slerp(time, known)(wanted).inv()).magnitude().max() < 1e-12
 
 
 def test_averaging_keeps_the_velocity_that_sculling_builds_up():
@@ -126,14 +116,15 @@ def test_readings_are_gathered_on_their_nearest_rows():
 
 def test_an_error_of_scale_acts_on_the_true_force_and_not_on_its_noise():
     unit = Strapdown(attitude_std=0.0, errors={"accelerometer_scale": 0.01})
-    flight = StrapdownFlight(ENTRY, Settings(SensorNoise(0.1, 0.0), ModelC(), 0.0), 0.0, unit)
-    x = ModelC().state(1e-3, 40.0, 0.0) | {"accelerometer_scale": np.full(3, 2.0)}
+    motion = Inertial(unit, reduce(np.ones((TIME.size, 3)), LEVEL))
+    x = ModelC().state(1e-3, 40.0, 0.0) | {"tilt": np.zeros(3)}
     x |= {"position": np.array([0, 3.45e6, 0]), "velocity": np.array([2e3, 0, 0])}
-    x |= {"tilt": np.zeros(3), "aerodynamics": np.zeros(1), "unsteady": np.zeros(2)}
-    inputs = {"above": 0.0, "rotation": np.eye(3), "noise": np.zeros(3)}
+    errors = {"accelerometer_scale": np.full(3, 0.02), "aerodynamics": 0.0, "unsteady_drag": 0.0}
+    inputs = {"above_top": 0.0, "rotation": np.eye(3), "noise": np.zeros(3)}
 
     def expected_reading(force):
-        return flight.accelerometer(x, At(0.0, 0.1, inputs | {"force": force}))
+        at = At(0.0, 0.1, inputs | {"force": force}, processes=errors)
+        return motion.accelerometer(ENTRY, x, at)
 
     drag = 1e-3 * 2e3**2 / 2 * 1.6 * np.pi / 4 * 3.0**2 / 1e3
     noisy = jnp.array([[-drag - 5, 0, 0], [-drag + 5, 0, 0]])

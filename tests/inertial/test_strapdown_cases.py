@@ -8,11 +8,13 @@ import pandas as pd
 import pytest
 from scipy.spatial.transform import Rotation
 
-from jaxrecon.cases import load_case, reconstruct, write_example
-from jaxrecon.cases.entry._imu_reading import read_inertial
+from jaxrecon.cases import load_case, monte_carlo_case, reconstruct, tune_case, write_example
+from jaxrecon.cases.entry._reading import read_case
 from jaxrecon.io import InputError
 from jaxrecon.physics.planets import MARS
 from jaxrecon.systems.entry import integrate_rates
+from tests.entry.sensors import further_sensors, range_rate
+from tests.stored import assert_as_stored
 
 SCORED = ["density_kg_m3", "pressure_pa", "temperature_k", "altitude_m", "speed_m_s", "alpha_deg"]
 FORCES, RATES = [f"a{k} [m/s^2]" for k in "xyz"], [f"w{k} [rad/s]" for k in "xyz"]
@@ -38,7 +40,7 @@ def edit(folder, *changes, add=""):
 
 
 def read(case):
-    return read_inertial(load_case(case), aided=True)
+    return read_case(load_case(case))
 
 
 def errors_and_sigmas(result, folder):
@@ -49,59 +51,21 @@ def errors_and_sigmas(result, folder):
     return pd.DataFrame(errors), pd.DataFrame({name: table[f"{name}_std"] for name in SCORED})
 
 
-def range_rate(truth):
-    """From a receiver over latitude 10 and longitude 150 degrees, by spherical trigonometry."""
-    latitude, climb, azimuth = (
-        np.radians(truth[f"{name}_deg"]) for name in ("latitude", "flight_path_angle", "azimuth")
-    )
-    ahead = np.radians(150 - truth.longitude_deg) - MARS.rotation_rate * truth.time_s
-    sin, cos = np.sin(np.radians(10)), np.cos(np.radians(10))
-    up = sin * np.sin(latitude) + cos * np.cos(latitude) * np.cos(ahead)
-    north = sin * np.cos(latitude) - cos * np.sin(latitude) * np.cos(ahead)
-    east = cos * np.sin(ahead)
-    along = np.sin(climb) * up + np.cos(climb) * (np.cos(azimuth) * north + np.sin(azimuth) * east)
-    return -truth.speed_m_s * along - MARS.rotation_rate * truth.radius_m * np.cos(latitude) * east
-
-
 def test_every_further_sensor_joins_in_and_carries_the_profile_past_until(folder):
-    truth, rng = pd.read_csv(folder / "truth.csv"), np.random.default_rng(0)
-    some, site = truth.iloc[7::20], truth.iloc[-1]
-    late = np.where(some.time_s > 190, 1, np.nan)
-    readings = {
-        "time [s]": some.time_s,
-        "range_rate [m/s]": range_rate(some) + 3 + rng.normal(0, 0.3, len(some)),
-        "pressure [Pa]": late * some.pressure_pa + rng.normal(0, 2, len(some)),
-        "temperature [K]": late * some.temperature_k + rng.normal(0, 1, len(some)),
-    }
-    pd.DataFrame(readings).to_csv(folder / "more.csv", index=False)
-    sensors = f"""
+    truth = pd.read_csv(folder / "truth.csv")
+    sensors = """
         [altimeter]
         file = "altimeter.csv"
         noise = "5 m"
         terrain = "-2500 +/- 20 m"
-        [doppler]
-        file = "more.csv"
-        noise = "0.3 m/s"
-        bias = "0 +/- 5 m/s"
-        latitude = "10 deg"
-        longitude = "150 deg"
-        [pressure]
-        file = "more.csv"
-        noise = "2 Pa"
-        port = "static"
-        [temperature]
-        file = "more.csv"
-        noise = "1 K"
-        recovery = 0
-        [landing]
-        time = "{site.time_s} s"
-        radius = "{site.radius_m} +/- 50 m"
-        latitude = "{site.latitude_deg} +/- 0.001 deg"
-        longitude = "{site.longitude_deg - 360} +/- 0.001 deg"
-    """
+    """ + further_sensors(truth, folder, air_after=190)
+    imu = pd.read_csv(folder / "imu.csv")
+    imu[FORCES[0]] += 0.05
+    imu.to_csv(folder / "imu.csv", index=False)
     # The true noise is stated, to save compiling its fit: Spirit's tests cover that.
     keys = 'until = "200 s"\nlearn_noise = false\nnoise = "0.006 m/s^2"\nrelative_noise = "0.2 %"'
-    result = reconstruct(edit(folder, ('^noise = "0.005 m/s.*', keys), add=sensors))
+    stated = ('^bias = "0 ', 'bias = "0.05 ')
+    result = reconstruct(edit(folder, ('^noise = "0.005 m/s.*', keys), stated, add=sensors))
     errors, sigmas = errors_and_sigmas(result, folder)
     assert result.ok, result.verdict
     assert errors.temperature_k.abs().median() < 2
@@ -112,7 +76,12 @@ def test_every_further_sensor_joins_in_and_carries_the_profile_past_until(folder
     assert end.altitude_m_std < 25 and end.latitude_deg_std < 0.001
     assert end.density_kg_m3_std < 0.01 * end.density_kg_m3
     assert np.isnan(end.axial_coefficient)
-    bias = result.tables["sensor_errors"].set_index("error").loc["doppler bias"]
+    found = result.tables["sensor_errors"].set_index("error")
+    assert found.estimate["accelerometer bias x"] == pytest.approx(0.05, abs=0.003)
+    assert (
+        found.prior_std["gyro bias z"] == pytest.approx(1) and found.unit["gyro bias z"] == "deg/h"
+    )
+    bias = found.loc["doppler bias"]
     assert abs(bias.estimate - 3) < 3 * bias["std"]
     # The first reading alone would give the bias as well as the entry state gives the range rate.
     entry_std = {"speed_m_s": 0.5, "flight_path_angle_deg": 0.02, "azimuth_deg": 0.02}
@@ -120,16 +89,41 @@ def test_every_further_sensor_joins_in_and_carries_the_profile_past_until(folder
     first = truth.iloc[:1]
     shifts = [range_rate(first.assign(**{k: first[k] + std})) for k, std in entry_std.items()]
     alone = np.sum((np.array(shifts) - range_rate(first).item()) ** 2) + 0.3**2
-    assert 0.3 / np.sqrt(len(some)) < bias["std"] < (1 / alone + 1 / 5**2) ** -0.5
+    assert 0.3 / np.sqrt(215) < bias["std"] < (1 / alone + 1 / 5**2) ** -0.5
 
 
-def test_the_direct_method_takes_the_angle_of_attack_from_the_force_ratios(example):
-    errors, sigmas = errors_and_sigmas(reconstruct(example / "case.toml", method="direct"), example)
+def test_the_direct_method_takes_the_angle_of_attack_from_the_force_ratios(
+    example, unoptimised_once
+):
+    result = reconstruct(example / "case.toml", method="direct")
+    assert_as_stored(result, "lifting-direct")
+    errors, sigmas = errors_and_sigmas(result, example)
     assert errors.temperature_k.abs().median() < 5
     assert ((errors / sigmas).abs().median() < 2.5).all()
     # The ratio goes as tan(alpha), so C_N's 5% and C_A's 3% make sin(alpha) cos(alpha) of that.
     expected = np.degrees(np.hypot(0.05, 0.03) * np.sin(np.radians(32)) / 2)
     assert sigmas.alpha_deg.loc[70:100].median() == pytest.approx(expected, rel=0.15)
+
+
+NO_LATERAL_FORCE = (r"^\[normal_force\].*(\n.*){2}", "")
+
+
+def test_tuning_gives_the_noise_of_one_sample(folder, unoptimised_once):
+    tuning = tune_case(edit(folder, NO_LATERAL_FORCE), method="direct", progress=False)
+    noise, percent = (
+        float(tuning.settings[f"accelerometer.{key}"].split()[0])
+        for key in ("noise", "relative_noise")
+    )
+    assert tuning.ok and (noise, percent) == pytest.approx((0.006, 0.2), rel=0.15)
+
+
+def test_a_study_flies_a_rigid_capsule_like_the_cases(folder, unoptimised_once):
+    case = edit(folder, NO_LATERAL_FORCE)
+    trials = monte_carlo_case(case, runs=2, method="direct", progress=False)
+    assert trials.ok and any("trimmed at 1" in note for note in trials.notes)
+    for name in ("density", "altitude", "speed"):
+        score = trials.study.overall[name]
+        assert 0.03 < score.rmse.value / score.std < 2.7  # chi-square of two, at 99.8%
 
 
 J2000 = """frame = "J2000"
@@ -162,6 +156,24 @@ def test_recorded_quaternions_in_any_convention_agree_with_the_rates(folder, for
     recorded = f'{keys}\nfile = "attitude.csv"\nquaternion = ["a", "b", "c", "d"]'
     case = edit(folder, ("^rates.*", ""), ('^frame = "inertial"  #.*\ninitial.*', recorded))
     np.testing.assert_allclose(read(case).record.push, expected.push, atol=1e-6)
+
+
+def test_a_slower_attitude_turns_steadily_between_its_samples_whatever_their_signs(folder):
+    time, knots = np.arange(4301) / 20, np.arange(216.0)
+    start = Rotation.from_quat(load_case(folder / "case.toml").attitude.initial)
+
+    def with_attitude_at(time):
+        rolled = (start * Rotation.from_rotvec(np.outer(time, [1.0, 0, 0]))).as_quat()
+        rolled *= np.random.default_rng(0).choice([-1, 1], (time.size, 1))
+        pd.DataFrame(rolled, pd.Index(time, name="time [s]"), list("abcd")).to_csv(folder / "q.csv")
+        return read(folder / "case.toml").record.rotation
+
+    edit(
+        folder,
+        ("^rates.*", ""),
+        ("^initial.*", 'file = "q.csv"\nquaternion = ["a", "b", "c", "d"]'),
+    )
+    np.testing.assert_allclose(with_attitude_at(knots), with_attitude_at(time), atol=1e-12)
 
 
 def test_a_wild_lateral_sample_is_left_out_and_listed(folder):

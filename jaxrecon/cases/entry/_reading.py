@@ -1,22 +1,44 @@
 """From a case and its files to the arrays of `jaxrecon.systems.entry`."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jaxrecon.cases._fields import Quantity, TableFile
-from jaxrecon.cases._kind import Checks
+from jaxrecon.cases import slow_error
+from jaxrecon.cases.entry._checks import (
+    STRONG,
+    check_direction,
+    check_entry,
+    check_readings,
+    check_samples,
+    sudden_rise,
+)
 from jaxrecon.cases.entry._schema import EntryCase
-from jaxrecon.cases.entry._sense import check_entry, check_readings, sudden_rise
+from jaxrecon.cases.entry._sensor_table import SensorTable
+from jaxrecon.cases.entry._strapdown import attitude_columns, read_samples, read_strapdown
+from jaxrecon.cases.entry._vehicle import build_entry
 from jaxrecon.io import Column, InputError, Table
-from jaxrecon.io._errors import quoted
-from jaxrecon.physics.aerodynamics import Aerodynamics, CoefficientTable, SphereCone
-from jaxrecon.physics.planets import Curve
-from jaxrecon.systems.entry import Entry, Record, Vehicle, make_record
-from jaxrecon.systems.entry._record import find_spikes
+from jaxrecon.io.schema import Checks, fold
+from jaxrecon.physics.planets import PLANETS
+from jaxrecon.systems.entry import (
+    Aid,
+    AxialRecord,
+    Entry,
+    ImuRecord,
+    Strapdown,
+    find_spikes,
+    make_imu_record,
+    make_record,
+)
 
-AXIS_UNITS = {"time": "s", "speed": "m/s", "mach": "", "knudsen": "", "alpha": "deg"}
+EARLY = (
+    "The readings show drag before entry.time, and those readings are not used. To use them, give "
+    "the entry state at an earlier time."
+)
+JET_JOLT = 0.05  # rad/s^2; through the lever arm it makes short pulses that are not spikes
 
 
 @dataclass
@@ -25,166 +47,143 @@ class Remarks:
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    problems: list[str] = field(default_factory=list)
     rejected: dict[str, np.ndarray] = field(default_factory=dict)  # columns of readings left out
 
 
-def read_case(case: EntryCase) -> tuple[Entry, Record, Remarks]:
+class Inputs(NamedTuple):
+    """A case, read and checked. Only a strapdown one has a `unit`."""
+
+    entry: Entry
+    record: AxialRecord | ImuRecord
+    unit: Strapdown | None
+    aids: dict[str, Aid]
+    remarks: Remarks
+
+    @property
+    def axial(self) -> AxialRecord:
+        return self.record.axial if isinstance(self.record, ImuRecord) else self.record
+
+
+def read_case(case: EntryCase, *, aided: bool = True, command: str = "reconstruct") -> Inputs:
     """Read the case's files, and refuse whatever makes no physical sense."""
     sensor, remarks = case.accelerometer, Remarks()
-    table = sensor.file.read({"axial": Column("m/s^2", name=sensor.axial)}, time=sensor.time)
-    entry = build_entry(case, table, remarks)
-    start = float(entry.time)
-    end = math.inf if sensor.until is None else table.seconds(sensor.until, "accelerometer.until")
+    names = dict(zip("xyz", sensor.axes, strict=True)) if sensor.axes else {"axial": sensor.axial}
+    columns = {key: Column("m/s^2", name=name) for key, name in names.items()}
+    columns |= attitude_columns(case, beside=True)
+    table, single = read_samples(case, sensor.file, columns, sensor.time)
+    entry = build_entry(case, table)
+    aids = {name: _aid(case, name, entry, table) for name in case.aids if aided}
+    keys, (bias, bias_std) = case.keys_for("accelerometer"), case.accelerometer_bias()
+    time = table.time - (keys.delay.value if keys.delay and not keys.delay.std else 0.0)
+
     # Times that agree to rounding are one time, whichever way the two were parsed.
-    time = np.where(np.abs(table.time - start) <= 4 * np.spacing(abs(start)), start, table.time)
-    used = (time >= start) & (time <= end + 4 * np.spacing(np.abs(time)))
-    time, raw = time[used], table["axial"][used]
-    deceleration = sensor.sign * (raw - sensor.bias.value)
-    clipped = np.abs(raw) >= (sensor.full_scale or math.inf) * (1 - 1e-9)
-    spikes = find_spikes(np.where(clipped, np.nan, sensor.sign * raw), sensor.noise)
-    kept = np.where(clipped | spikes, np.nan, deceleration)
+    start, rounding = float(entry.time), 4 * np.spacing(np.abs(table.time).max())
+    time = np.where(np.abs(time - start) <= rounding, start, time)
+    until = math.inf if sensor.until is None else table.seconds(sensor.until, "accelerometer.until")
+    end = max([until, *(np.max(aid.time) for aid in aids.values())])
+    earlier = sensor.sign * (table[list(names)[sensor.axial_index]] - bias[sensor.axial_index])
+    if np.sum(earlier[time < start][-10:] > STRONG * sensor.noise) > 5:
+        remarks.warnings.append(EARLY)
+    used = single & (time >= start) & (time <= end + rounding)
+    time, force = time[used], np.column_stack([table[key][used] for key in names])
+    flying = time <= until + rounding
+    force[keys.left_out(table.time[used])] = np.nan
+    force[_unusable(case, time, force, flying, remarks)] = np.nan
+    force -= bias
+    read = np.isfinite(force).all(axis=1)
+    deceleration = sensor.sign * force[:, sensor.axial_index]
 
     with Checks(case) as check:
         check_entry(case, entry, check)
-        check_readings(case, entry, table, time, kept, check)
-    record = make_record(
-        start,
-        time,
-        kept,
-        sensor.noise,
-        relative_noise=sensor.relative_noise,
-        bias_std=sensor.bias.std,
-        average=sensor.average,
-    )
+        check_readings(case, entry, table, time[read & flying], deceleration[read & flying], check)
+    until = time[flying][-1]
+    with Checks(case) as check:
+        check_samples(case, start, until, time[read], deceleration[read], aids, check)
+    rows = {"relative_noise": sensor.relative_noise, "average": sensor.average, "until": until}
+    slow = slow_error(case, "accelerometer", command, (3,) if sensor.axes else ())
+    record: AxialRecord | ImuRecord
+    if case.attitude is None:
+        record = make_record(start, time, deceleration, sensor.noise, bias_std=bias_std[0], **rows)
+        unit, record = None, replace(record, bias=bias[0], sign=sensor.sign, slow=slow)
+    else:
+        unit, attitude = read_strapdown(case, entry, (table, single), time[read])
+        samples = (time[read], force[read], attitude, sensor.noise)
+        record = jax.device_get(make_imu_record(entry, unit, *samples, **rows))
+        record = replace(record, axial=replace(record.axial, bias=bias, slow=slow))
+        # The typical angle of attack, which the tables of coefficients must cover.
+        alpha = record.orientation(entry, unit)[0]
+        entry = replace(entry, vehicle=replace(entry.vehicle, angle_of_attack=alpha))
+        remarks.warnings += check_direction(case, alpha)
+    inputs = Inputs(entry, record, unit, aids, remarks)
+    _remark(case, inputs)
+    return inputs
 
+
+def _aid(case: EntryCase, name: str, entry: Entry, clock: Table) -> Aid:
+    table, keys = case.aids[name], case.keys_for(name)
+    bias, (delay, delay_std) = keys.bias, keys.delay or (0.0, 0.0)
+    if bias and isinstance(table, SensorTable):
+        if len(bias) > 1:
+            raise InputError(f"sensors.{name}.bias: give one, as the sensor has one channel")
+        table = table.model_copy(update={"bias": bias[0]})
+    aid = table.aid(name, entry, clock)
+    readings = np.where(keys.left_out(aid.time), np.nan, np.transpose(aid.readings)).T
+    return replace(aid, readings=readings, delay=delay, delay_std=delay_std or None)
+
+
+def _unusable(
+    case: EntryCase, time: np.ndarray, force: np.ndarray, flying: np.ndarray, remarks: Remarks
+) -> np.ndarray:
+    """Samples that are saturated or wild on any axis. Shocks after `until` are real."""
+    sensor, axial = case.accelerometer, force[:, case.accelerometer.axial_index]
+    clipped = np.any(np.abs(force) >= (sensor.full_scale or math.inf) * (1 - 1e-9), axis=1)
+    deceleration = np.where(clipped | ~flying, np.nan, sensor.sign * axial)
+    noise = sensor.noise + JET_JOLT * math.hypot(*sensor.lever_arm)
+    spikes = find_spikes(deceleration, noise) | (~flying & ~force.any(axis=1))
+    for lateral in np.delete(force, sensor.axial_index, axis=1).T:
+        spikes |= find_spikes(deceleration + lateral, noise)  # alone, it may rightly be zero
     if (left_out := clipped | spikes).any():
-        remarks.rejected = {
-            "time_s": time[left_out],
-            "deceleration_m_s2": deceleration[left_out],
-            "reason": np.where(clipped[left_out], "saturated", "spike"),
-        }
+        columns = {"deceleration_m_s2": sensor.sign * (axial - case.accelerometer_bias()[0][0])}
+        if sensor.axes:
+            columns = {f"{axis}_m_s2": force[:, k] for k, axis in enumerate("xyz")}
+        columns = {"time_s": time, **columns, "reason": np.where(clipped, "saturated", "spike")}
+        remarks.rejected = {name: column[left_out] for name, column in columns.items()}
         remarks.notes.append(
             f"Readings left out: {clipped.sum()} saturated, and {spikes.sum()} far from their "
             "neighbours. They are listed in rejected.csv."
         )
-    if record.averaged > 1:
-        remarks.notes.append(f"Each row is the mean of {record.averaged} samples.")
-    if (when := sudden_rise(record)) is not None:
-        remarks.warnings.append(
-            f"The deceleration jumps at {when:.15g} s. If a parachute opened then, end the record "
-            "with accelerometer.until: what follows is not atmosphere."
-        )
-    if case.aerodynamics.lift_to_drag is None:
-        remarks.notes.append(
-            "The case gives no lift_to_drag, so zero lift was assumed, and the bands do not allow "
-            "for any."
-        )
-    if entry.wind_std is None:
-        remarks.notes.append("The air was assumed to turn with the planet, without winds.")
-    return entry, record, remarks
+    return left_out
 
 
-def build_entry(case: EntryCase, clock: Table, remarks: Remarks) -> Entry:
-    """The planet, vehicle and entry state, with their times on the clock of the table `clock`."""
-    planet, given = case.planet.build(), case.aerodynamics
-    mass = case.vehicle.mass or Quantity(math.nan)
-    # Mass and C_A enter as one ratio, so the error of one is an error of the other.
-    uncertainty = math.hypot(given.uncertainty, mass.std and mass.std / mass.value)
-    if "uncertainty" not in given.model_fields_set:
-        remarks.notes.append("The case gives no uncertainty of C_A, so 5% was assumed.")
-    lift = given.lift_to_drag or Quantity(0.0)
-    vehicle = Vehicle(
-        mass=mass.value
-        if case.vehicle.mass_table is None
-        else _mass(case.vehicle.mass_table, clock),
-        diameter=case.vehicle.base_diameter,
-        aerodynamics=_aerodynamics(case, clock, uncertainty),
-        lift_to_drag=lift.value,
-        lift_to_drag_std=lift.std,
-        angle_of_attack=abs(given.angle_of_attack),
-        unsteadiness=given.unsteadiness,
-    )
-    state, std = case.entry.build(planet)
-    if not any(std):
-        remarks.notes.append("The entry state has no sigmas, so the bands take it as exact.")
-    time = clock.seconds(case.entry.time, "entry.time")
-    wind_std = case.atmosphere.wind_uncertainty
-    return Entry(planet, vehicle, time, state, std, case.entry.frame, wind_std)
-
-
-def _mass(file: TableFile, clock: Table) -> Curve:
-    table = file.read({"mass": Column("kg", gaps=False)}, time="time")
-    _same_clock(table, clock)
-    if (wrong := table["mass"] <= 0).any():
-        raise InputError(f"{table.where(int(wrong.argmax()))}: mass must be positive")
-    return Curve(table.time, table["mass"])
-
-
-def _aerodynamics(case: EntryCase, clock: Table, uncertainty: float) -> Aerodynamics:
-    given = case.aerodynamics
-    if given.table is not None:
-        return read_coefficients(given.table, clock, uncertainty)
-    if given.ca is not None:
-        return CoefficientTable((), (), given.ca, uncertainty)
-    assert given.half_angle is not None and given.nose_radius is not None
-    bluntness = 2 * given.nose_radius / case.vehicle.base_diameter
-    return SphereCone(given.half_angle, bluntness, uncertainty)
-
-
-def read_coefficients(
-    file: TableFile, clock: Table, uncertainty: float, name: str = "ca"
-) -> CoefficientTable:
-    """A coefficient against one axis or a full grid of several, with a row for each point."""
-    columns = {name: Column("", gaps=False)} | {
-        axis: Column(unit, required=False, gaps=False)
-        for axis, unit in AXIS_UNITS.items()
-        if axis != "time"
+def _remark(case: EntryCase, inputs: Inputs) -> None:
+    entry, record, axial = inputs.entry, inputs.axial, inputs.unit is None
+    given = case.aerodynamics.model_fields_set
+    measured = " and ".join(sorted({"lift_to_drag", "angle_of_attack"} & given))
+    notes = {
+        f"Each row is the mean of {record.averaged} samples.": record.averaged > 1,
+        "The case gives no uncertainty of C_A, so 5% was assumed.": "uncertainty" not in given,
+        "The entry state has no sigmas, so the bands take it as exact.": not any(entry.state_std),
+        "The air was assumed to turn with the planet, without winds.": entry.wind_std is None,
+        "The case gives no lift_to_drag, so zero lift was assumed, and the bands do not allow for "
+        "any.": axial and case.aerodynamics.lift_to_drag is None,
+        "After accelerometer.until, the measured force was assumed to oppose the velocity through "
+        "the air.": record.descent is not None,
+        f"The IMU measures {measured}: the case's is not used.": not axial and measured,
+        "The case has no [normal_force], so the angle of attack is the one between the nose and "
+        "the velocity, and does not come from the force ratios.": not (axial or case.normal_force),
+        "The case gives no gyro errors, so the bands allow for no drift.": not (
+            axial or case.gyro.bias_uncertainty or case.gyro.noise
+        ),
     }
-    try:
-        table = file.read(columns, time="time", repeats=True)
-        points = {"time": table.time}
-        _same_clock(table, clock)
-    except InputError as error:
-        if not any(f"has no column {quoted('time')}" in problem for problem in error.problems):
-            raise
-        table, points = file.read(columns), {}
-    points |= {axis: table[axis] for axis in AXIS_UNITS if axis in table}
-    values = table[name]
-    if (wrong := (values < 0) | (values >= 5) | ((values == 0) & (name == "ca"))).any():
-        row = wrong.argmax()
-        raise InputError(
-            f"{table.where(row)}: {name} is {values[row]:g}, and must lie between 0 and 5"
+    inputs.remarks.notes += [note for note, applies in notes.items() if applies]
+    known, stated = PLANETS.get(fold(case.planet.name)), case.planet.molar_mass
+    if known and stated and abs(stated / known.gas.molar_mass - 1) > 0.2:
+        inputs.remarks.warnings.append(
+            f"planet.molar_mass is {1e3 * stated:.4g} g/mol, and that of {known.name} is "
+            f"{1e3 * known.gas.molar_mass:.4g}. Every temperature is in proportion to it."
         )
-    if "knudsen" in points and (wrong := points["knudsen"] <= 0).any():
-        raise InputError(
-            f"{table.where(wrong.argmax())}: knudsen must be positive, as it is interpolated in "
-            "logarithms; write 1e-6 for the continuum"
+    if (when := sudden_rise(record)) is not None:
+        inputs.remarks.warnings.append(
+            f"The deceleration jumps at {when:.15g} s. If a parachute opened then, set "
+            "accelerometer.until: what follows is not atmosphere."
         )
-    points = {axis: column for axis, column in points.items() if np.ptp(column) > 0}
-    if not points:
-        if np.ptp(values) > 0:
-            raise InputError(
-                f"{table.name}: {name} varies, and needs a column of {', '.join(AXIS_UNITS)}"
-            )
-        return CoefficientTable((), (), values[0], uncertainty)
-
-    grids, places = zip(*(np.unique(c, return_inverse=True) for c in points.values()), strict=True)
-    shape = tuple(grid.size for grid in grids)
-    if math.prod(shape) > len(set(zip(*places, strict=True))):
-        raise InputError(
-            f"{table.name}: the rows do not fill a grid of {' by '.join(points)}. Give {name} "
-            "at every combination, or keep only the column that it should follow"
-        )
-    grid = np.empty(shape)
-    grid[places] = values
-    if (wrong := grid[places] != values).any():
-        raise InputError(
-            f"{table.where(wrong.argmax())}: another row gives another {name} at this point"
-        )
-    return CoefficientTable(tuple(points), grids, grid, uncertainty)
-
-
-def _same_clock(table: Table, clock: Table) -> None:
-    if table.dated != clock.dated:
-        raise InputError(f"{table.name}: give times as {clock.name} does, both as dates or seconds")

@@ -1,16 +1,17 @@
-"""From a `Profile` to a result's table, summary and charts."""
+"""From a solution to a result's table, summary and charts."""
 
-from collections.abc import Mapping
 from typing import Any
 
+import jax
 import pandas as pd
 import xarray as xr
 
-from jaxrecon.cases._kind import Chart, Result
-from jaxrecon.cases._profile import profile_table
-from jaxrecon.cases.entry._reading import Remarks
+from jaxrecon.cases.entry._checks import check_flight, impossibilities
+from jaxrecon.cases.entry._reading import Inputs
+from jaxrecon.cases.entry._schema import EntryCase
 from jaxrecon.estimation import Estimate
-from jaxrecon.report import plot_innovations
+from jaxrecon.model import resolve
+from jaxrecon.report import Chart, Result, plot_innovations
 from jaxrecon.report.entry import (
     plot_atmosphere,
     plot_error_budget,
@@ -18,19 +19,53 @@ from jaxrecon.report.entry import (
     plot_incidence,
     plot_trajectory,
 )
-from jaxrecon.studies import diagnose
-from jaxrecon.systems.entry import Profile
+from jaxrecon.studies import Solution, diagnose
+from jaxrecon.systems.entry import EntryProblem, Profile
+
+UNSETTLED = (
+    "The loop over C_A and the gaps did not settle, so the profile may be wrong. Look for a steep "
+    "step in the table of C_A, or a very long gap."
+)
 
 
-def make_result(
-    profile: Profile,
-    rows: Any,
-    remarks: Remarks,
-    summary: Mapping[str, Any],
-    estimate: Estimate | None = None,
+def report(
+    case: EntryCase, given: Inputs, first: EntryProblem | None, learn: bool, solution: Solution
 ) -> Result:
-    """The `rows` of the profile, with its error budget if it has `.variance`."""
-    table = profile_table(profile.time, profile.mean, profile.std, rows=rows)
+    """`first` is the problem that was smoothed, or None after the direct method."""
+    profile: Any = jax.device_get(solution.series)
+    found: Any = solution.estimate
+    warnings, problems, summary = [], [], dict[str, Any]()
+    if first is None:
+        noise, found = found.noise, None
+        warnings = check_flight(case, given.entry, profile.time, profile.mean)
+        problems += [] if profile.ok else [UNSETTLED]
+    else:
+        settings = resolve(solution.fits[0].model) if learn else first.settings
+        noise, profile = settings.noise, first.with_budget(profile, solution.problem)
+        summary = {
+            "atmosphere_model": case.atmosphere.model,
+            "roughness": float(settings.air.roughness),
+            "unsteadiness_percent": round(100 * float(settings.unsteadiness), 4),
+            "log_likelihood": float(found.log_likelihood),
+        }
+    floor, percent = float(noise.floor), 100 * float(noise.fraction)
+    source = "learned from the data" if learn else "taken from the case, not learned"
+    note = f"The noise was {source}: {floor:.2g} m/s^2 and {round(percent, 4):.2g}% of the signal."
+    noises = {"noise_m_s2": floor, "relative_noise_percent": percent, "noise_learned": learn}
+    table, rejected = profile.series.table(given.axial.sampled), given.remarks.rejected
+    return Result(
+        table,
+        summary=_headlines(table) | noises | summary,
+        diagnosis=None if found is None else diagnose(found, cures=False),
+        problems=problems + impossibilities(given.entry, profile),
+        warnings=warnings,
+        notes=[note],
+        charts=_charts(table, profile, found),
+        tables={"rejected": pd.DataFrame(rejected)} if rejected else {},
+    )
+
+
+def _charts(table: xr.Dataset, profile: Profile, estimate: Estimate | None) -> list[Chart]:
     shown = [
         Chart(
             "Atmosphere",
@@ -46,6 +81,13 @@ def make_result(
             panels=(2, 2),
         ),
         Chart("Flow", lambda ax: plot_flow(table, ax=ax), panels=(1, 3)),
+        Chart(
+            "Error budget",
+            lambda ax: plot_error_budget(profile, ax=ax),
+            "Above, the sigma that each source would give alone; they add in quadrature. "
+            "Below, each source's share of the variance.",
+            panels=(2, 2),
+        ),
     ]
     if "alpha_deg" in table:
         shown.append(
@@ -54,16 +96,6 @@ def make_result(
                 lambda ax: plot_incidence(table, ax=ax),
                 "The total angle between the nose and the flow. Bands are two sigmas.",
                 panels=(1, 3 if "wind_north_m_s" in table else 1),
-            )
-        )
-    if profile.variance is not None:
-        shown.append(
-            Chart(
-                "Error budget",
-                lambda ax: plot_error_budget(profile, ax=ax),
-                "Above, the sigma that each source would give alone; they add in quadrature. "
-                "Below, each source's share of the variance.",
-                panels=(2, 2),
             )
         )
     if estimate is not None:
@@ -75,16 +107,7 @@ def make_result(
                 "right, 95% lie in the band, with no pattern.",
             )
         )
-    return Result(
-        table,
-        summary={**_headlines(table), **summary},
-        diagnosis=None if estimate is None else diagnose(estimate, cures=False),
-        problems=remarks.problems,
-        warnings=remarks.warnings,
-        notes=remarks.notes,
-        charts=shown,
-        tables={"rejected": pd.DataFrame(remarks.rejected)} if remarks.rejected else {},
-    )
+    return shown
 
 
 def _headlines(table: xr.Dataset) -> dict[str, float]:

@@ -1,90 +1,20 @@
 """The keys of an `entry` case."""
 
+import functools
 import math
-from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, StrictBool, StrictInt, model_validator
+import numpy as np
+from pydantic import Field, StrictBool, StrictInt, create_model, model_validator
 
-from jaxrecon.cases._fields import (
-    Case,
-    Choice,
-    Quantity,
-    Section,
-    TableFile,
-    Time,
-    Unit,
-    choose,
-    fold,
-)
-from jaxrecon.cases.entry import _imu_schema as imu
-from jaxrecon.io import Column, InputError
+from jaxrecon.cases import PlanetSection
+from jaxrecon.cases.entry import _strapdown_schema as imu
+from jaxrecon.io import InputError
+from jaxrecon.io.schema import Case, Choice, Quantity, Section, TableFile, Time, Unit
 from jaxrecon.physics.frames import EntryState
-from jaxrecon.physics.planets import PLANETS, Curve, Gas, Planet
+from jaxrecon.physics.planets import Planet
 
-
-def one_of(section: Section, *keys: str, required: bool = True) -> None:
-    given = [key for key in keys if getattr(section, key) is not None]
-    if len(given) > 1:
-        raise ValueError(f"give only one of {' and '.join(given)}")
-    if required and not given:
-        raise ValueError(f"give {' or '.join(keys)}")
-
-
-class PlanetSection(Section):
-    """A built-in planet with any of its constants replaced, or the user's own."""
-
-    name: str
-    gm: Annotated[float, Unit("m^3/s^2", above=0)] | None = None
-    equatorial_radius: Annotated[float, Unit("km", minimum=10)] | None = None
-    polar_radius: Annotated[float, Unit("km", minimum=10)] | None = None
-    j2: Annotated[float, Unit("", minimum=0, below=0.2)] | None = None
-    rotation_rate: Annotated[float, Unit("rad/s", above=-0.01, below=0.01)] | None = None
-    molar_mass: Annotated[float, Unit("g/mol", minimum=0.9, maximum=300)] | None = None
-    molar_mass_table: TableFile | None = None
-    heat_capacity_ratio: Annotated[float, Unit("", above=1, below=1.7)] | None = None
-    collision_diameter: Annotated[float, Unit("nm", above=0.05, below=2)] | None = None
-
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        built_in = fold(self.name) in PLANETS
-        if not built_in and any(getattr(self, key) is None for key in _OWN_PLANET):
-            try:
-                choose(self.name, list(PLANETS))
-            except ValueError as error:
-                needed = ", ".join(_OWN_PLANET)
-                raise ValueError(f"{error} (a planet of your own needs {needed})") from None
-        one_of(self, "molar_mass", "molar_mass_table", required=not built_in)
-        return self
-
-    def build(self) -> Planet:
-        def given(*keys: str) -> dict:
-            return {key: getattr(self, key) for key in keys if getattr(self, key) is not None}
-
-        gas = given("molar_mass", "heat_capacity_ratio", "collision_diameter")
-        if self.molar_mass_table is not None:
-            columns = {
-                "altitude": Column("m", gaps=False),
-                "molar_mass": Column("kg/mol", gaps=False),
-            }
-            table = self.molar_mass_table.read(columns, sort_by="altitude")
-            if (wild := (table["molar_mass"] < 0.9e-3) | (table["molar_mass"] > 0.3)).any():
-                raise InputError(
-                    f"{table.where(int(wild.argmax()))}: molar_mass is not 1 to 300 g/mol"
-                )
-            gas["molar_mass"] = Curve(table["altitude"], table["molar_mass"])
-        constants = given("gm", "equatorial_radius", "polar_radius", "j2", "rotation_rate")
-        if (known := PLANETS.get(fold(self.name))) is not None:
-            if "equatorial_radius" in constants and "j2" not in constants:
-                # The same field of gravity, referred to the new radius.
-                ratio = known.equatorial_radius / constants["equatorial_radius"]
-                constants["j2"] = known.j2 * ratio**2
-            return replace(known, gas=replace(known.gas, **gas), **constants)
-        sphere: dict[str, Any] = {"polar_radius": self.equatorial_radius, "j2": 0.0}
-        return Planet(self.name, gas=Gas(**gas), **(sphere | constants))
-
-
-_OWN_PLANET = ("gm", "equatorial_radius", "rotation_rate")
+STRAPDOWN_KEYS = ("axes", "scale_uncertainty", "misalignment_uncertainty", "lever_arm", "consider")
 
 
 class VehicleSection(Section):
@@ -95,8 +25,8 @@ class VehicleSection(Section):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        one_of(self, "mass", "mass_table")
-        one_of(self, "diameter", "area")
+        self.one_of("mass", "mass_table")
+        self.one_of("diameter", "area")
         return self
 
     @property
@@ -117,7 +47,7 @@ class AerodynamicsSection(Section):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        one_of(self, "table", "shape", "ca")
+        self.one_of("table", "shape", "ca")
         sizes = (self.half_angle, self.nose_radius)
         if self.shape and None in sizes:
             raise ValueError("a sphere-cone needs half_angle and nose_radius")
@@ -139,7 +69,7 @@ class EntrySection(Section):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        one_of(self, "radius", "altitude")
+        self.one_of("radius", "altitude")
         return self
 
     def build(self, planet: Planet) -> tuple[EntryState, EntryState]:
@@ -181,7 +111,7 @@ class AccelerometerSection(Section):
 
     @property
     def axial_index(self) -> int:
-        return [imu.bare(name) for name in self.axes or ()].index(imu.bare(self.axial))
+        return [imu.bare(name) for name in self.axes or [self.axial]].index(imu.bare(self.axial))
 
 
 class AtmosphereSection(Section):
@@ -191,6 +121,8 @@ class AtmosphereSection(Section):
 
 
 class EntryCase(Case):
+    """The tables of every entry case. `with_sensors` adds those of the further sensors."""
+
     planet: PlanetSection
     vehicle: VehicleSection
     aerodynamics: AerodynamicsSection
@@ -200,13 +132,51 @@ class EntryCase(Case):
     attitude: imu.AttitudeSection | None = None
     gyro: imu.GyroSection = imu.GyroSection()
     normal_force: imu.NormalForceSection | None = None
-    altimeter: imu.AltimeterSection | None = None
-    doppler: imu.DopplerSection | None = None
-    pressure: imu.PressureSection | None = None
-    temperature: imu.TemperatureSection | None = None
-    landing: imu.LandingSection | None = None
 
     @model_validator(mode="after")
-    def _strapdown(self) -> Self:
-        imu.check_tables(self)
+    def _one_motion(self) -> Self:
+        """Refuse a case that is half axial and half strapdown, where keys would go unused."""
+        if self.attitude is None:
+            keys, tables = self.accelerometer.model_fields_set, self.model_fields_set
+            given = [f"accelerometer.{key}" for key in STRAPDOWN_KEYS if key in keys]
+            if given := given + [
+                f"[{name}]" for name in ("gyro", "normal_force") if name in tables
+            ]:
+                raise ValueError(f"an [attitude] table is needed to use {', '.join(given)}")
+        elif self.accelerometer.axes is None:
+            raise ValueError("[attitude] needs accelerometer.axes: the columns of x, y and z")
+        elif (self.attitude.initial is None) != (self.gyro.rates is None):
+            raise ValueError("give either attitude.quaternion, or attitude.initial with gyro.rates")
         return self
+
+    @model_validator(mode="after")
+    def _one_bias(self) -> Self:
+        for name, table in {"accelerometer": self.accelerometer, **self.aids}.items():
+            if "bias" in table.model_fields_set and self.keys_for(name).bias:
+                raise ValueError(f"give only one of {name}.bias and sensors.{name}.bias")
+        return self
+
+    @property
+    def aids(self) -> dict[str, Any]:
+        """The tables of the further sensors that this case has, by name."""
+        return {name: table for name, table in self if table and name not in EntryCase.model_fields}
+
+    def sensor_units(self) -> dict[str, Any]:
+        return {"accelerometer": "m/s^2"} | {name: table.unit for name, table in self.aids.items()}
+
+    def accelerometer_bias(self) -> np.ndarray:
+        """A row of values and a row of sigmas, with a column for each of its axes."""
+        sensor, shared = self.accelerometer, self.keys_for("accelerometer").bias
+        axes = range(len(sensor.axes or [sensor.axial]))
+        if shared and len(shared) not in (1, len(axes)):
+            raise InputError("sensors.accelerometer.bias: give one, or one for each axis")
+        own = [(sensor.bias.value * (axis == sensor.axial_index), sensor.bias.std) for axis in axes]
+        return np.broadcast_to(shared or own, (len(axes), 2)).T
+
+
+@functools.cache
+def with_sensors(**tables: type[Section]) -> type[EntryCase]:
+    if taken := tables.keys() & {*EntryCase.model_fields, *dir(EntryCase)}:
+        raise ValueError(f"An entry sensor may not be called {min(taken)!r}: the name is taken")
+    fields: dict[str, Any] = {name: (table | None, None) for name, table in tables.items()}
+    return create_model("EntryCase", __base__=EntryCase, **fields)

@@ -1,26 +1,42 @@
 """A planet's atmosphere from the deceleration of a vehicle that enters it."""
 
-from jaxrecon.systems.entry._aiding import Aid, Altimeter, Barometer, Doppler, Locator, Thermometer
-from jaxrecon.systems.entry._air import ModelA, ModelB, ModelC
-from jaxrecon.systems.entry._attitude import integrate_rates
-from jaxrecon.systems.entry._bayesian import bayesian, entry_problem
-from jaxrecon.systems.entry._direct import direct
-from jaxrecon.systems.entry._hydrostatic import profiles_from_density
-from jaxrecon.systems.entry._imu_record import ImuRecord, make_imu_record
+from jaxrecon.physics.hydrostatics import profiles_from_density
+from jaxrecon.systems.entry._aids import Aid, Altimeter, Barometer, Doppler, Locator, Thermometer
+from jaxrecon.systems.entry._air import AirModel, ModelA, ModelB, ModelC
+from jaxrecon.systems.entry._direct import DirectResult
+from jaxrecon.systems.entry._imu import Strapdown
+from jaxrecon.systems.entry._imu_record import ImuRecord, integrate_rates, make_imu_record
+from jaxrecon.systems.entry._methods import (
+    bayesian,
+    direct,
+    entry_problem,
+    strapdown_bayesian,
+    strapdown_direct,
+    strapdown_problem,
+)
+from jaxrecon.systems.entry._problem import BayesianResult, EntryProblem
 from jaxrecon.systems.entry._profile import Profile
-from jaxrecon.systems.entry._record import Record, make_record
-from jaxrecon.systems.entry._setup import Entry, Vehicle
+from jaxrecon.systems.entry._record import AxialRecord, find_spikes, make_record
+from jaxrecon.systems.entry._scenario import Airframe, Scenario
+from jaxrecon.systems.entry._setup import Entry, EntryVehicle
+from jaxrecon.systems.entry._signal import SensorNoise
 from jaxrecon.systems.entry._simulate import simulate_entry
-from jaxrecon.systems.entry._strapdown import strapdown_bayesian, strapdown_problem
-from jaxrecon.systems.entry._strapdown_direct import strapdown_direct
-from jaxrecon.systems.entry._strapdown_setup import Strapdown
+
+Record, Vehicle = AxialRecord, EntryVehicle
 
 __all__ = [
     "Aid",
+    "AirModel",
+    "Airframe",
     "Altimeter",
+    "AxialRecord",
     "Barometer",
+    "BayesianResult",
+    "DirectResult",
     "Doppler",
     "Entry",
+    "EntryProblem",
+    "EntryVehicle",
     "ImuRecord",
     "Locator",
     "ModelA",
@@ -28,12 +44,15 @@ __all__ = [
     "ModelC",
     "Profile",
     "Record",
+    "Scenario",
+    "SensorNoise",
     "Strapdown",
     "Thermometer",
     "Vehicle",
     "bayesian",
     "direct",
     "entry_problem",
+    "find_spikes",
     "integrate_rates",
     "make_imu_record",
     "make_record",

@@ -7,9 +7,9 @@ is constant. Noise is per scale height travelled, not per second, so that one se
 planet and entry angle.
 
 None knows how the vehicle moves. Each row of `Data.inputs` must hold, from a first solution,
-`compression`, the rate of log pressure; `pace`, the scale heights travelled per second; and
-`above`, the geopotential above the top of the usable atmosphere. Up there the state waits, holding
-its values for the top, and the air is extrapolated isothermally from it.
+`log_pressure_rate`; `travel_rate`, the scale heights travelled per second; and `above_top`, the
+geopotential above the top of the usable atmosphere. Up there the state waits, holding its values
+for the top, and the air is extrapolated isothermally from it.
 """
 
 import abc
@@ -33,7 +33,7 @@ def density_and_pressure(x: State, inputs: Inputs) -> tuple[Array, Array]:
 
 
 def extrapolated_log_density(x: State, inputs: Inputs) -> Array:
-    return x["log_density"] - inputs["above"] * jnp.exp(x["log_density"] - x["log_pressure"])
+    return x["log_density"] - inputs["above_top"] * jnp.exp(x["log_density"] - x["log_pressure"])
 
 
 class AirModel(eqx.Module):
@@ -41,42 +41,44 @@ class AirModel(eqx.Module):
 
     roughness: eqx.AbstractVar[Any]
 
-    def state(self, density: Array, pressure: Array, climb: Array) -> State:
+    def state(self, density: Array, pressure: Array, geopotential_rate: Array) -> State:
         """The leaves for this air, isothermal, at this rate of change of geopotential."""
         return {"log_density": jnp.log(density), "log_pressure": jnp.log(pressure)} | self._extra(
-            -climb * density / pressure
+            -geopotential_rate * density / pressure
         )
 
-    def prior_factor(self, pace: Array) -> dict[Any, Array]:
-        """Blocks for `Gaussian(factor=)`, given the pace at the top."""
-        log_temperature_std, extra = self._prior_std(pace)
+    def prior_factor(self, travel_rate: Array) -> dict[Any, Array]:
+        """Blocks for `Gaussian(factor=)`, given the travel rate at the top."""
+        log_temperature_std, extra = self._prior_std(travel_rate)
         pair = jnp.array([[LOG_DENSITY_STD, 0.0], [LOG_DENSITY_STD, log_temperature_std]])
         return {("log_density", "log_pressure"): pair, **extra}
 
-    def rate(self, x: State, climb: Array, inputs: Inputs) -> State:
-        """The leaves' rates, while geopotential changes at the rate `climb`."""
-        compression = -climb * jnp.exp(x["log_density"] - x["log_pressure"])
-        rates = self._rates(x, compression, inputs) | {"log_pressure": compression}
-        return {name: jnp.where(inputs["above"] > 0, 0.0, rate) for name, rate in rates.items()}
+    def rate(self, x: State, geopotential_rate: Array, inputs: Inputs) -> State:
+        """The leaves' rates, while geopotential changes at the rate `geopotential_rate`."""
+        log_pressure_rate = -geopotential_rate * jnp.exp(x["log_density"] - x["log_pressure"])
+        rates = self._rates(x, log_pressure_rate, inputs) | {"log_pressure": log_pressure_rate}
+        return {name: jnp.where(inputs["above_top"] > 0, 0.0, rate) for name, rate in rates.items()}
 
     def noise(self, inputs: Inputs) -> State:
         """The square root of the spectral density, by leaf."""
-        densities = self._noise(inputs["pace"])
-        return {name: jnp.where(inputs["above"] > 0, 0.0, std) for name, std in densities.items()}
+        densities = self._noise(inputs["travel_rate"])
+        return {
+            name: jnp.where(inputs["above_top"] > 0, 0.0, std) for name, std in densities.items()
+        }
 
     @abc.abstractmethod
-    def _extra(self, compression: Array) -> State:
-        """Further leaves, for isothermal air whose log pressure has the rate `compression`."""
+    def _extra(self, log_pressure_rate: Array) -> State:
+        """Further leaves, for isothermal air whose log pressure changes at this rate."""
 
     @abc.abstractmethod
-    def _prior_std(self, pace: Array) -> tuple[float, State]:
+    def _prior_std(self, travel_rate: Array) -> tuple[float, State]:
         """The sigma of log temperature at the top, and those of the further leaves."""
 
     @abc.abstractmethod
-    def _rates(self, x: State, compression: Array, inputs: Inputs) -> State: ...
+    def _rates(self, x: State, log_pressure_rate: Array, inputs: Inputs) -> State: ...
 
     @abc.abstractmethod
-    def _noise(self, pace: Array) -> State: ...
+    def _noise(self, travel_rate: Array) -> State: ...
 
 
 class ModelA(AirModel):
@@ -87,17 +89,17 @@ class ModelA(AirModel):
 
     roughness: Any = 0.3
 
-    def _extra(self, compression: Array) -> State:
+    def _extra(self, log_pressure_rate: Array) -> State:
         return {}
 
-    def _prior_std(self, pace: Array) -> tuple[float, State]:
+    def _prior_std(self, travel_rate: Array) -> tuple[float, State]:
         return 0.25, {}
 
-    def _rates(self, x: State, compression: Array, inputs: Inputs) -> State:
-        return {"log_density": jnp.zeros_like(compression)}
+    def _rates(self, x: State, log_pressure_rate: Array, inputs: Inputs) -> State:
+        return {"log_density": jnp.zeros_like(log_pressure_rate)}
 
-    def _noise(self, pace: Array) -> State:
-        return {"log_density": self.roughness * jnp.sqrt(pace)}
+    def _noise(self, travel_rate: Array) -> State:
+        return {"log_density": self.roughness * jnp.sqrt(travel_rate)}
 
 
 class ModelB(AirModel):
@@ -108,17 +110,17 @@ class ModelB(AirModel):
 
     roughness: Any = 0.3
 
-    def _extra(self, compression: Array) -> State:
-        return {"growth": compression}
+    def _extra(self, log_pressure_rate: Array) -> State:
+        return {"growth": log_pressure_rate}
 
-    def _prior_std(self, pace: Array) -> tuple[float, State]:
-        return 0.25, {"growth": 0.5 * pace}
+    def _prior_std(self, travel_rate: Array) -> tuple[float, State]:
+        return 0.25, {"growth": 0.5 * travel_rate}
 
-    def _rates(self, x: State, compression: Array, inputs: Inputs) -> State:
-        return {"log_density": x["growth"], "growth": jnp.zeros_like(compression)}
+    def _rates(self, x: State, log_pressure_rate: Array, inputs: Inputs) -> State:
+        return {"log_density": x["growth"], "growth": jnp.zeros_like(log_pressure_rate)}
 
-    def _noise(self, pace: Array) -> State:
-        return {"growth": self.roughness * pace**1.5}
+    def _noise(self, travel_rate: Array) -> State:
+        return {"growth": self.roughness * travel_rate**1.5}
 
 
 class ModelC(AirModel):
@@ -130,20 +132,20 @@ class ModelC(AirModel):
 
     roughness: Any = 0.2
 
-    def _extra(self, compression: Array) -> State:
-        return {"lapse": jnp.zeros_like(compression)}
+    def _extra(self, log_pressure_rate: Array) -> State:
+        return {"lapse": jnp.zeros_like(log_pressure_rate)}
 
-    def _prior_std(self, pace: Array) -> tuple[float, State]:
+    def _prior_std(self, travel_rate: Array) -> tuple[float, State]:
         # Thermospheres are steeper than the air below, from which the roughness is learned.
         return 0.5, {"lapse": jnp.hypot(self.roughness, 0.3)}
 
-    def _rates(self, x: State, compression: Array, inputs: Inputs) -> State:
-        # Were the lapse to multiply the state's own compression, a steeper path would explain every
-        # ripple with less lapse, and the smoother would bend the trajectory to that end.
+    def _rates(self, x: State, log_pressure_rate: Array, inputs: Inputs) -> State:
+        # Were the lapse to multiply the state's own rate of descent, a steeper path would explain
+        # every ripple with less lapse, and the smoother would bend the trajectory to that end.
         return {
-            "log_density": compression - x["lapse"] * inputs["compression"],
-            "lapse": -inputs["pace"] / LAPSE_MEMORY * x["lapse"],
+            "log_density": log_pressure_rate - x["lapse"] * inputs["log_pressure_rate"],
+            "lapse": -inputs["travel_rate"] / LAPSE_MEMORY * x["lapse"],
         }
 
-    def _noise(self, pace: Array) -> State:
-        return {"lapse": self.roughness * jnp.sqrt(pace)}
+    def _noise(self, travel_rate: Array) -> State:
+        return {"lapse": self.roughness * jnp.sqrt(travel_rate)}

@@ -6,31 +6,33 @@ Knudsen numbers just found. The same loop fills gaps and a late start with the d
 atmosphere interpolated across them. Error bars are the derivative of the whole procedure.
 """
 
-from typing import Any, NamedTuple
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from scipy.special import stdtrit
 
-from jaxrecon.physics.frames import EntryState, cartesian
-from jaxrecon.systems.entry._hydrostatic import (
-    BOUNDARY_UNCERTAINTY,
-    fit_isothermal,
-    integrate,
-    midpoints,
+from jaxrecon.physics.planets import Curve
+from jaxrecon.systems.entry._motion import Errors, Motion, Solution, Track, Wind
+from jaxrecon.systems.entry._profile import Columns, Reconstruction, make_profile, profile_row
+from jaxrecon.systems.entry._setup import (
+    WIND_MEMORY,
+    Entry,
+    air_velocity,
+    at_angle,
+    geopotential_rate,
+    length,
 )
-from jaxrecon.systems.entry._markov import WIND_TERMS, wind_profile
-from jaxrecon.systems.entry._profile import Columns, Reconstruction, describe, make_profile
-from jaxrecon.systems.entry._record import Record
-from jaxrecon.systems.entry._setup import Entry, air_velocity, as_arrays, climb, length
 from jaxrecon.systems.entry._signal import (
     SensorNoise,
     Series,
     Signal,
     enclosing,
     estimate_noise,
+    integrate,
     running,
     survey,
 )
@@ -38,64 +40,79 @@ from jaxrecon.systems.entry._signal import (
 MOST_SWEEPS = 100
 DERIVATIVE_SWEEPS = 5  # each shrinks the error of a derivative about fivefold
 TOLERANCE = 1e-6  # relative change of drag and C_A from one sweep to the next
+# The density scale height gives T / (1 - dlnT/dlnp), not T. This allows for the unknown lapse.
+BOUNDARY_UNCERTAINTY = 0.2
 
-# White noise has one error for each sample, too many to differentiate by. Sums of them with fixed
-# random signs stand in (Hutchinson 1989): exact for a row's own noise, which is nearly all of its
-# effect, and good to 11% in sigma for what accumulates from other rows.
-NOISE_PROBES = 40
+WIND_WAVES = 8
+WIND_TERMS = 4 * WIND_WAVES  # a sine and a cosine of each wave, north and east
 
 # The sigma of log density at the middle of a gap one scale height deep. It grows as depth^1.5, as
 # it does when the lapse rate wanders by 0.15 in a scale height.
 GAP_UNCERTAINTY = 0.03
 
 
-class Solution(NamedTuple):
-    """One sweep's result. The air is as measured, and its smooth twin is positive at every row."""
+class DirectResult(Reconstruction):
+    """The profile, whose `.variance` is its error budget, and the noise that was used."""
 
-    position: Float[Array, "steps 3"]
-    velocity: Float[Array, "steps 3"]
-    deceleration: Series
-    coefficient: Series
-    density: Series
-    pressure: Series
-    smooth_density: Series
-    smooth_pressure: Series
-
-
-class Errors(NamedTuple):
-    """Everything that may be wrong, in sigmas."""
-
-    entry_state: Float[Array, "6"]
-    aerodynamics: Float[Array, " errors"]
-    lift: Float[Array, "1"]
-    upper_boundary: Float[Array, "1"]
-    sensor_bias: Float[Array, "1"]
-    sensor_noise: Float[Array, " probes"]
-    wind: Float[Array, " terms"] | None
+    noise: SensorNoise
 
 
 class Direct(eqx.Module):
     """The direct method on one record, at any value of its errors."""
 
     entry: Entry
-    record: Record
+    motion: Motion
     noise: SensorNoise
     signal: Signal
 
-    @property
-    def scatter(self) -> Series:
-        """Each reading's sigma. This method cannot tell unsteady drag from noise."""
-        level = self.signal.level
-        return jnp.hypot(self.noise.std(level), self.entry.vehicle.unsteadiness * level)
+    def __init__(self, entry: Entry, motion: Motion, learn_noise: bool) -> None:
+        record = motion.record
+        time, readings = jnp.asarray(record.time), jnp.asarray(record.deceleration)
+        noise = SensorNoise(record.noise, record.relative_noise)
+        self.noise = estimate_noise(time, readings, record.noise) if learn_noise else noise
+        self.entry, self.motion = entry, motion
+        self.signal = survey(readings, self.noise.floor)
 
     def no_errors(self) -> Errors:
-        sizes = (6, self.entry.vehicle.aerodynamics.error_count, 1, 1, 1, NOISE_PROBES)
-        wind = None if self.entry.wind_std is None else jnp.zeros(WIND_TERMS)
-        return Errors._make([*(jnp.zeros(size) for size in sizes), wind])
+        sizes = {"entry_state": 6, "upper_boundary": 1} | self.motion.error_sizes()
+        sizes["aerodynamics"] = self.entry.vehicle.aerodynamics.error_count
+        if self.entry.wind_std is not None:
+            sizes["wind"] = WIND_TERMS
+        return {source: jnp.zeros(size) for source, size in sizes.items()}
+
+    def with_error_bars(self) -> DirectResult:
+        """Solve, and differentiate by all the errors."""
+        solution, converged = self.solve()
+
+        def columns(errors: Errors) -> tuple[Columns, Columns]:
+            track = self._track(errors, solution)
+            air = jax.lax.fori_loop(
+                0, DERIVATIVE_SWEEPS, lambda _, last: self._sweep(track, last, errors), solution
+            )
+            values = self.columns(air, errors, track.alpha)
+            return values, values
+
+        effects, mean = jax.jacfwd(columns, has_aux=True)(self.no_errors())
+        variance = {
+            source: {name: jnp.sum(effects[name][source] ** 2, axis=1) for name in mean}
+            for source in self.no_errors()
+        }
+        std = {name: jnp.sqrt(sum(part[name] for part in variance.values())) for name in mean}
+        time = jnp.asarray(self.motion.record.time)
+        profile = make_profile(time, mean, std, self.signal.strong, converged, variance)
+        return DirectResult(profile, self.noise)
+
+    def columns(self, air: Solution, errors: Errors, alpha: Series | None = None) -> Columns:
+        rows = (air.position, air.velocity, air.density, air.pressure, self._wind(errors, air))
+        row = partial(profile_row, self.entry, errors["aerodynamics"])
+        columns = jax.vmap(row)(self.motion.record.time, *rows, alpha)
+        return {name: columns[name] for name in columns if not name.startswith("wind")}
 
     def solve(self) -> tuple[Solution, Bool[Array, ""]]:
         """Sweep until nothing changes, and say whether that happened."""
-        readings = self.record.deceleration
+        errors = self.no_errors()
+        track = self._track(errors, None)
+        readings = track.readings
         before, after = enclosing(~jnp.isnan(readings))
         started = jnp.arange(readings.size) >= before
         filled = jnp.where(started, (readings[before] + readings[after]) / 2, 0.0)
@@ -108,7 +125,7 @@ class Direct(eqx.Module):
 
         def again(carry: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
             old, _, count = carry
-            new = self.sweep(old, self.no_errors())
+            new = self._sweep(track, old, errors)
             drag = jnp.abs(new.deceleration - old.deceleration) / jnp.max(new.deceleration)
             change = jnp.max(drag + jnp.abs(new.coefficient / old.coefficient - 1))
             return new, change, count + 1
@@ -117,140 +134,76 @@ class Direct(eqx.Module):
         solution, change, _ = jax.lax.while_loop(unsettled, again, carry)
         return solution, change <= TOLERANCE
 
-    def sweep(self, last: Solution, errors: Errors) -> Solution:
-        """One turn of the outer loop, from the last turn's C_A and its drag in the gaps."""
-        entry, record, signal = self.entry, self.record, self.signal
-        time, vehicle = jnp.asarray(record.time), entry.vehicle
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (time.size, NOISE_PROBES))
-        scatter = jnp.sum(signs * errors.sensor_noise, axis=1) / NOISE_PROBES**0.5
-        read = ~jnp.isnan(record.deceleration)
-        readings = jnp.where(read, record.deceleration, 0.0)
-        readings += scatter * self.scatter + errors.sensor_bias * record.bias_std
+    def _track(self, errors: Errors, air: Solution | None) -> Track:
+        # This method cannot tell unsteady drag from noise.
+        signal = self.signal.smoothed
+        noise = jnp.hypot(self.noise.std(signal), self.entry.vehicle.unsteadiness * signal)
+        return self.motion.track(self.entry, errors, noise, air, air and self._wind(errors, air))
 
-        wind = self.wind(errors.wind, last)
-        position, velocity = self._fly(jnp.where(read, readings, last.deceleration), wind, errors)
+    def _wind(self, errors: Errors, air: Solution) -> Wind:
+        if self.entry.wind_std is None:
+            return None
+        return self.entry.wind_std * wind_profile(errors["wind"], air.smooth_pressure)
+
+    def _sweep(self, track: Track, last: Solution, errors: Errors) -> Solution:
+        """One turn of the outer loop, from the last turn's C_A and its drag in the gaps."""
+        entry, signal, time = self.entry, self.signal, jnp.asarray(self.motion.record.time)
+        entry = entry if track.alpha is None else at_angle(entry, Curve(time, track.alpha))
+        vehicle, wind = entry.vehicle, self._wind(errors, last)
+        read = ~jnp.isnan(track.readings)
+        readings = jnp.where(read, track.readings, 0.0)
+        position, velocity = track.fly(jnp.where(read, readings, last.deceleration), wind)
         airspeed = length(jax.vmap(air_velocity)(position, velocity, wind))
         sensitivity = vehicle.sensitivity(time, airspeed, last.coefficient)
         geopotential = jax.vmap(entry.planet.geopotential)(position)
         geopotential -= geopotential[signal.top]
 
         # The logarithm is expanded about the smoothed signal, where noise cannot bias it.
-        log_level = jnp.log(signal.level / sensitivity)
-        log_density = log_level + readings / signal.level - 1
-        weights = signal.window / ((self.noise.std(signal.level) / signal.level) ** 2 + 0.03**2)
-        log_top, top_ratio = fit_isothermal(geopotential, log_density, weights)
-        top_ratio *= jnp.exp(BOUNDARY_UNCERTAINTY * errors.upper_boundary[0])
+        log_level = jnp.log(signal.smoothed / sensitivity)
+        log_density = log_level + readings / signal.smoothed - 1
+        relative = self.noise.std(signal.smoothed) / signal.smoothed
+        weights = signal.window / (relative**2 + 0.03**2)
+        log_top, top_ratio = _fit_isothermal(geopotential, log_density, weights)
+        top_ratio *= jnp.exp(BOUNDARY_UNCERTAINTY * errors["upper_boundary"][0])
         above = jnp.arange(time.size) < signal.top
         isothermal = jnp.exp(log_top - jnp.where(above, geopotential, 0.0) / top_ratio)
 
-        bridged = _bridge(geopotential, log_density, read, scatter)
+        bridged = _bridge(geopotential, log_density, read, track.gap_errors)
         smooth = jnp.where(
             above, isothermal, jnp.exp(jnp.where(signal.strong | ~read, bridged, log_level))
         )
         density = jnp.where(read, readings / sensitivity, smooth)
-        rise = jax.vmap(climb, (None, 0, 0))(entry.planet, position, velocity)
+        rise = jax.vmap(geopotential_rate, (None, 0, 0))(entry.planet, position, velocity)
         weight = -integrate(time, density * rise)
         pressure = isothermal * top_ratio + jnp.where(above, 0.0, weight - weight[signal.top])
 
         # On the way back up, pressure is a small difference and can come out negative.
         positive = jnp.maximum(pressure, 0.1 * top_ratio * smooth)
         flow = jax.vmap(entry.flow)(time, position, airspeed, smooth, positive)
-        coefficient = jax.vmap(vehicle.axial_coefficient, (0, None))(flow, errors.aerodynamics)
+        coefficient = jax.vmap(vehicle.axial_coefficient, (0, None))(flow, errors["aerodynamics"])
         air = (density, pressure, smooth, positive)
         return Solution(position, velocity, density * sensitivity, coefficient, *air)
 
-    def columns(self, solution: Solution, errors: Errors) -> Columns:
-        """The profile that `solution` settles to once `errors` are made."""
-        solution = jax.lax.fori_loop(
-            0, DERIVATIVE_SWEEPS, lambda _, last: self.sweep(last, errors), solution
-        )
-        rows = (solution.position, solution.velocity, solution.density, solution.pressure)
-        return jax.vmap(
-            lambda t, r, v, rho, p, w: describe(self.entry, t, r, v, rho, p, errors.aerodynamics, w)
-        )(self.record.time, *rows, self.wind(errors.wind, solution))
 
-    def wind(self, sigmas: Array | None, air: Solution) -> Float[Array, "steps 2"] | None:
-        if sigmas is None or self.entry.wind_std is None:
-            return None
-        return self.entry.wind_std * wind_profile(sigmas, air.smooth_pressure)
+def wind_profile(sigmas: Float[Array, " terms"], pressure: Series) -> Float[Array, "steps 2"]:
+    """The smoother's wind without a state, for a variance of one: waves in log pressure.
 
-    def _fly(self, deceleration: Series, wind: Array | None, errors: Errors) -> tuple[Array, Array]:
-        """Planet-fixed position and velocity under this deceleration, by classical Runge-Kutta."""
-        entry, vehicle, time = self.entry, self.entry.vehicle, jnp.asarray(self.record.time)
-        state = jnp.array(entry.state) + jnp.array(entry.state_std) * errors.entry_state
-        lift = vehicle.lift_to_drag + vehicle.lift_to_drag_std * errors.lift[0]
-
-        def rate(motion: Array, now: Array, axial: Array, wind: Array | None) -> Array:
-            position, velocity = motion
-            through_air = air_velocity(position, velocity, wind)
-            aerodynamic = vehicle.acceleration(now, axial, position, through_air, lift)
-            return jnp.stack([velocity, entry.planet.free_fall(position, velocity) + aerodynamic])
-
-        def step(motion: Array, row: tuple) -> tuple[Array, Array]:
-            now, dt, first, middle, last, wind = row
-
-            def stage(slope: Array, node: tuple[Array, Array]) -> tuple[Array, Array]:
-                fraction, axial = node
-                slope = rate(motion + fraction * dt * slope, now + fraction * dt, axial, wind)
-                return slope, slope
-
-            # As a loop, the four stages compile as one.
-            nodes = (jnp.array([0, 0.5, 0.5, 1]), jnp.stack([first, middle, middle, last]))
-            k1, k2, k3, k4 = jax.lax.scan(stage, jnp.zeros_like(motion), nodes)[1]
-            motion += dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
-            return motion, motion
-
-        start = jnp.stack(cartesian(entry.planet, EntryState(*state), entry.frame))
-        axial = (deceleration[:-1], midpoints(time, deceleration), deceleration[1:])
-        rows = (time[:-1], jnp.diff(time), *axial, None if wind is None else wind[1:])
-        motion = jnp.concatenate([start[None], jax.lax.scan(step, start, rows)[1]])
-        return motion[:, 0], motion[:, 1]
-
-
-def prepare(entry: Entry, record: Record, learn_noise: bool) -> Direct:
-    time, readings = jnp.asarray(record.time), jnp.asarray(record.deceleration)
-    noise = SensorNoise(record.noise, record.relative_noise)
-    if learn_noise:
-        noise = estimate_noise(time, readings, record.noise)
-    return Direct(entry, record, noise, survey(readings, noise.floor))
-
-
-class DirectResult(Reconstruction):
-    """The profile, whose `.variance` is its error budget, and the noise that was used."""
-
-    noise: SensorNoise
-
-
-def direct(entry: Entry, record: Record, *, learn_noise: bool = True) -> DirectResult:
-    """Reconstruct by the direct method. It works under `jit` and `vmap`.
-
-    With `learn_noise`, the in-flight noise comes from the scatter of the readings.
+    They stand at even quantiles of the Matérn spectrum, which is Student's t of three degrees.
     """
-    return _direct(as_arrays(entry), as_arrays(record), learn_noise)
+    quantiles = 0.5 + (np.arange(WIND_WAVES) + 0.5) / (2 * WIND_WAVES)
+    phase = jnp.log(pressure)[:, None] * stdtrit(3, quantiles) / (3**0.5 * WIND_MEMORY)
+    return jnp.hstack([jnp.cos(phase), jnp.sin(phase)]) @ sigmas.reshape(-1, 2) / WIND_WAVES**0.5
 
 
-@eqx.filter_jit
-def _direct(entry: Entry, record: Record, learn_noise: bool) -> DirectResult:
-    return with_error_bars(prepare(entry, record, learn_noise))
-
-
-def with_error_bars(method: Any) -> DirectResult:
-    """Solve a `Direct`, or anything with its methods, and differentiate by all its errors."""
-    solution, converged = method.solve()
-
-    def columns(errors: Errors) -> tuple[Columns, Columns]:
-        values = method.columns(solution, errors)
-        return values, values
-
-    effects, mean = jax.jacfwd(columns, has_aux=True)(method.no_errors())
-    variance = {
-        source: {name: jnp.sum(getattr(effects[name], source) ** 2, axis=1) for name in mean}
-        for source, error in method.no_errors()._asdict().items()
-        if error is not None
-    }
-    std = {name: jnp.sqrt(sum(part[name] for part in variance.values())) for name in mean}
-    profile = make_profile(method.record.time, mean, std, method.signal.strong, converged, variance)
-    return DirectResult(profile, method.noise)
+def _fit_isothermal(
+    geopotential: Series, log_density: Series, weights: Series
+) -> tuple[Array, Array]:
+    """The best isothermal layer: its log density at zero geopotential, and its p/rho."""
+    weights = weights / jnp.sum(weights)
+    centre = jnp.sum(weights * geopotential)
+    offsets = geopotential - centre
+    slope = jnp.sum(weights * offsets * log_density) / jnp.sum(weights * offsets**2)
+    return jnp.sum(weights * log_density) - slope * centre, -1 / slope
 
 
 def _bridge(geopotential: Series, log_density: Series, read: Array, scatter: Series) -> Series:

@@ -1,16 +1,15 @@
 """What a reconstruction gives: the trajectory and the atmosphere along it."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrecon.physics.frames import spherical
 from jaxrecon.physics.planets import Scalar
-from jaxrecon.studies._text import Printable, table
-from jaxrecon.systems.entry._setup import Entry, Vector, air_velocity, length
+from jaxrecon.studies import Series, Trial
+from jaxrecon.systems.entry._setup import Entry, Vector, air_velocity, at_angle, length
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,14 +17,21 @@ if TYPE_CHECKING:
 
 Columns = dict[str, Float[Array, " steps"]]
 
-UNITS = {
-    **dict.fromkeys(("radius", "altitude"), "m"),
-    **dict.fromkeys(("speed", "wind_north", "wind_east"), "m/s"),
+UNITS = {  # in the order of a table's columns
+    "radius": "m",
+    "altitude": "m",
+    "speed": "m/s",
     "density": "kg/m^3",
-    **dict.fromkeys(("pressure", "dynamic_pressure"), "Pa"),
+    "pressure": "Pa",
     "temperature": "K",
-    **dict.fromkeys(("latitude", "longitude", "flight_path_angle", "azimuth", "alpha"), "rad"),
-    **dict.fromkeys(("mach", "knudsen", "axial_coefficient"), "1"),
+    **dict.fromkeys(("latitude", "longitude", "flight_path_angle", "azimuth"), "deg"),
+    "dynamic_pressure": "Pa",
+    "mach": "",
+    "knudsen": "",
+    "axial_coefficient": "",
+    "alpha": "deg",
+    "wind_north": "m/s",
+    "wind_east": "m/s",
 }
 
 # These rest on the measured density, and mean nothing where it is lost in noise.
@@ -34,18 +40,17 @@ HYDROSTATIC = ("pressure", "temperature", "mach")
 WIDEST_BAND = 0.5  # a relative sigma beyond this says nothing about a positive quantity
 
 
-class Profile(Printable, eqx.Module):
+class Profile(eqx.Module):
     """Estimates by name, in SI units and radians, with a value for each row of the record.
 
     The names are radius, altitude, latitude, longitude, speed, flight_path_angle and azimuth (all
     relative to the planet), density, pressure, temperature, dynamic_pressure, mach, knudsen and
-    axial_coefficient, and wind_north and wind_east when winds are estimated. Sigmas hold at the
-    given time: density at a given altitude also carries the error of that altitude.
+    axial_coefficient, and alpha, wind_north and wind_east when they are estimated. Sigmas hold at
+    the given time: density at a given altitude also carries the error of that altitude.
 
     Attributes:
         ok: False if the method did not converge or gave no atmosphere.
-        variance: each source's part of the variance, by source and then by name, where the method
-            gives it at no cost.
+        variance: each source's part of the variance, by source and then by name, if it was found.
     """
 
     time: Float[Array, " steps"]
@@ -54,36 +59,28 @@ class Profile(Printable, eqx.Module):
     ok: Bool[Array, ""]
     variance: dict[str, Columns] | None = None
 
+    @property
+    def series(self) -> Series:
+        return Series(self.time, self.mean, self.std, UNITS, self.ok)
+
+    def against(self, truth: Columns, units: Any = None) -> Trial:
+        """This run as a trial: see `Series.against`."""
+        return self.series.against(truth, units)
+
     def to_xarray(self) -> "xr.Dataset":
         """Each estimate and its `_std` against time."""
-        import xarray as xr
-
-        variables = {
-            name + suffix: ("time", np.asarray(columns[name]), {"units": unit})
-            for name, unit in UNITS.items()
-            if name in self.mean
-            for suffix, columns in (("", self.mean), ("_std", self.std))
-        }
-        return xr.Dataset(variables, {"time": ("time", np.asarray(self.time), {"units": "s"})})
+        return self.series.to_xarray()
 
     def to_pandas(self) -> "pd.DataFrame":
         """A column for each estimate and for its `_std`, indexed by time."""
-        return self.to_xarray().to_dataframe()
+        return self.series.to_pandas()
 
-    def _summary(self) -> str:
-        if np.ndim(self.ok):
-            return f"Profiles of {np.size(self.ok)} runs, {np.sum(self.ok)} of them ok"
-        rows = []
-        for name in ("altitude", "speed", "density", "pressure", "temperature"):
-            mean, std = np.asarray(self.mean[name]), np.asarray(self.std[name])
-            if (known := np.isfinite(mean)).any():
-                figures = (mean[known][0], mean[known][-1], np.median(std[known]))
-                rows.append((f"{name} [{UNITS[name]}]", *(f"{value:.4g}" for value in figures)))
-        title = f"Profile of {self.time.size} rows" + ("" if self.ok else ", FAILED")
-        return f"{title}\n{table(('', 'first', 'last', 'median std'), rows)}"
+    def __repr__(self) -> str:
+        shown = {name: UNITS[name] for name in list(UNITS)[1:6]}
+        return repr(Series(self.time, self.mean, self.std, shown, self.ok))
 
 
-class Reconstruction(Printable, eqx.Module):
+class Reconstruction(eqx.Module):
     """What both methods return: it prints and converts as its profile does."""
 
     profile: Profile
@@ -94,21 +91,23 @@ class Reconstruction(Printable, eqx.Module):
     def to_pandas(self) -> "pd.DataFrame":
         return self.profile.to_pandas()
 
-    def _summary(self) -> str:
+    def __repr__(self) -> str:
         return repr(self.profile)
 
 
-def describe(
+def profile_row(
     entry: Entry,
+    aerodynamic_errors: Float[Array, " errors"],
     time: Scalar,
     position: Vector,
     velocity: Vector,
     density: Scalar,
     pressure: Scalar,
-    aerodynamic_errors: Float[Array, " errors"],
     wind: Float[Array, "2"] | None = None,
+    alpha: Array | None = None,
 ) -> dict[str, Array]:
     """One row of a `Profile`, from a planet-fixed position and velocity and the air there."""
+    entry = entry if alpha is None else at_angle(entry, alpha)
     altitude = entry.planet.altitude(position)
     airspeed = length(air_velocity(position, velocity, wind))
     flow = entry.flow(time, position, airspeed, density, pressure)
@@ -126,6 +125,8 @@ def describe(
         "knudsen": flow.knudsen,
         "axial_coefficient": entry.vehicle.axial_coefficient(flow, aerodynamic_errors),
     }
+    columns |= {} if wind is None else {"wind_north": wind[0], "wind_east": wind[1]}
+    columns |= {} if alpha is None else {"alpha": alpha}
     return {name: jnp.asarray(value) for name, value in columns.items()}
 
 

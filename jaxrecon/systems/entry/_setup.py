@@ -2,24 +2,23 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrecon.model._arrays import as_floats
+from jaxrecon.model import linearized
 from jaxrecon.physics.aerodynamics import Aerodynamics, Flow
 from jaxrecon.physics.frames import EntryState, Frame, lift_axes, north_east_down
 from jaxrecon.physics.planets import Curve, Planet, Scalar, value_at
 
 Vector = Float[Array, "3"]
 
+WIND_MEMORY = 1.5  # scale heights, in which a Matérn 3/2 process decays by a factor of e
 SLOPE_SPANS = (0.035, 0.2, 0.2, 0.5)  # in alpha, and the logarithms of speed, Mach and Knudsen
 
 
-class Vehicle(eqx.Module):
+class EntryVehicle(eqx.Module):
     """An entry vehicle, as an axial accelerometer sees it.
 
     Attributes:
@@ -78,7 +77,7 @@ class Entry(eqx.Module):
     """
 
     planet: Planet
-    vehicle: Vehicle
+    vehicle: EntryVehicle
     time: Scalar
     state: EntryState
     state_std: EntryState
@@ -112,7 +111,7 @@ def air_velocity(position: Vector, velocity: Vector, wind: Float[Array, "2"] | N
     return velocity - wind[0] * north - wind[1] * east
 
 
-def climb(planet: Planet, position: Vector, velocity: Vector) -> Array:
+def geopotential_rate(planet: Planet, position: Vector, velocity: Vector) -> Array:
     """The rate of change of geopotential: gravity times vertical speed, positive upward."""
     return -jnp.sum(planet.effective_gravity(position) * velocity)
 
@@ -128,9 +127,6 @@ def with_secant_slopes(function: Callable[[Flow], Array], flow: Flow) -> Array:
     never settle, and the jump would pass for knowledge of the angle or the Mach number.
     """
     point = jnp.stack([flow.alpha, *(jnp.log(v) for v in (flow.speed, flow.mach, flow.knudsen))])
-    held, steps = jax.lax.stop_gradient(point), jnp.diag(jnp.array(SLOPE_SPANS))
-    low = held - steps / 2
-    low = low.at[:, 0].max(0.0)  # the total angle of attack
 
     def at(point: Array) -> Array:
         speed, mach, knudsen = jnp.exp(point[1:])
@@ -138,17 +134,5 @@ def with_secant_slopes(function: Callable[[Flow], Array], flow: Flow) -> Array:
             dataclasses.replace(flow, alpha=point[0], speed=speed, mach=mach, knudsen=knudsen)
         )
 
-    below, above = jnp.split(jax.vmap(at)(jnp.concatenate([low, low + steps])), 2)
-    moved = (point - held) / jnp.array(SLOPE_SPANS)
-    return at(held) + jnp.sum(jax.lax.stop_gradient(above - below).T * moved, axis=-1)
-
-
-def as_arrays(tree: Any) -> Any:
-    """Make every number an array, so that a change of value does not recompile."""
-
-    def convert(leaf: Any) -> Array:
-        if eqx.is_array(leaf) and leaf.dtype == bool:
-            return jnp.asarray(leaf)
-        return jnp.asarray(as_floats(leaf, "An entry's input"), float)
-
-    return jax.tree.map(convert, tree)
+    lowest = jnp.array([0.0, -jnp.inf, -jnp.inf, -jnp.inf])  # a total angle is positive
+    return linearized(at, point, span=jnp.array(SLOPE_SPANS), lower=lowest)

@@ -30,13 +30,13 @@ class Signal(eqx.Module):
     """Where a record can be believed.
 
     Attributes:
-        level: a positive, lightly smoothed deceleration, to linearise about and to scale noise by.
+        smoothed: the deceleration, made positive, to linearise about and to scale noise by.
         strong: the rows that have a reading and stand clear of the noise.
         top: the first of those rows.
         window: the strong rows of the first scale height and a half, for the upper boundary.
     """
 
-    level: Series
+    smoothed: Series
     strong: Mask
     top: Int[Array, ""]
     window: Mask
@@ -121,3 +121,17 @@ def running(
         return (jnp.array(True), total), total
 
     return jax.lax.scan(step, (jnp.array(False), values[0]), values, reverse=reverse)[1]
+
+
+def midpoints(time: Series, values: Series) -> Series:
+    """Values halfway through each step, on the cubic whose slopes are the centred secants."""
+    rows = jnp.arange(time.size)
+    before, after = jnp.maximum(rows - 1, 0), jnp.minimum(rows + 1, time.size - 1)
+    slopes = (values[after] - values[before]) / (time[after] - time[before])
+    return (values[1:] + values[:-1]) / 2 - jnp.diff(time) * jnp.diff(slopes) / 8
+
+
+def integrate(time: Series, values: Series) -> Series:
+    """The running integral from the first row, by Simpson's rule on `midpoints`."""
+    steps = jnp.diff(time) * (values[:-1] + 4 * midpoints(time, values) + values[1:]) / 6
+    return running(jnp.add, jnp.pad(steps, (1, 0)))

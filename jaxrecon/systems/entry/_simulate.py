@@ -4,40 +4,50 @@ It shares none of their shortcuts: it flies in the inertial frame, under an adap
 through an atmosphere that is tabulated against altitude.
 """
 
+import dataclasses
+
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxrecon.model import as_arrays
 from jaxrecon.physics.atmospheres import Atmosphere, waves
-from jaxrecon.physics.frames import EntryState, cartesian, fixed_to_inertial, inertial_to_fixed
+from jaxrecon.physics.frames import fixed_to_inertial, inertial_to_fixed
 from jaxrecon.physics.planets import Curve, Scalar
-from jaxrecon.systems.entry._profile import Columns, describe
-from jaxrecon.systems.entry._record import Record
-from jaxrecon.systems.entry._setup import Entry, air_velocity, as_arrays, length
+from jaxrecon.systems.entry._aids import Aid
+from jaxrecon.systems.entry._motion import start_of
+from jaxrecon.systems.entry._profile import Columns, profile_row
+from jaxrecon.systems.entry._record import AxialRecord
+from jaxrecon.systems.entry._setup import Entry, air_velocity, length
 from jaxrecon.systems.entry._signal import SensorNoise
 
 
 def simulate_entry(
-    entry: Entry, atmosphere: Atmosphere, record: Record, key: PRNGKeyArray
-) -> tuple[Record, Columns]:
+    entry: Entry, atmosphere: Atmosphere, record: AxialRecord, key: PRNGKeyArray
+) -> tuple[AxialRecord, Columns]:
     """Fly one entry, with every uncertain quantity drawn from its stated sigma.
 
     `record` gives the times, the gaps and the sensor's errors. The result is that record with new
     readings, and the truth under the names of a `Profile`. It works under `jit` and `vmap`.
     """
-    return _simulate(as_arrays(entry), atmosphere, as_arrays(record), key)
+    record, _, truth = fly_point_mass(as_arrays(entry), atmosphere, as_arrays(record), {}, key)
+    return record, truth
 
 
 @eqx.filter_jit
-def _simulate(
-    entry: Entry, atmosphere: Atmosphere, record: Record, key: PRNGKeyArray
-) -> tuple[Record, Columns]:
+def fly_point_mass(
+    entry: Entry,
+    atmosphere: Atmosphere,
+    record: AxialRecord,
+    aids: dict[str, Aid],
+    key: PRNGKeyArray,
+) -> tuple[AxialRecord, dict[str, Aid], Columns]:
+    """`simulate_entry`, with further sensors."""
     planet, vehicle = entry.planet, entry.vehicle
     constants_key, noise_key, wind_key = jax.random.split(key, 3)
     draws = jax.random.normal(constants_key, (10 + vehicle.aerodynamics.error_count,))
-    state = EntryState(*(jnp.array(entry.state) + jnp.array(entry.state_std) * draws[:6]))
     lift = vehicle.lift_to_drag + vehicle.lift_to_drag_std * draws[6]
     bias = record.bias_std * draws[7]
     errors = draws[10:]
@@ -60,17 +70,16 @@ def _simulate(
     def rate(elapsed: Array, motion: Array, _: None) -> Array:
         return jnp.stack([motion[1], planet.gravity(motion[0]) + forces(elapsed, motion)[1]])
 
-    def observe(elapsed: Array, motion: Array) -> tuple[Array, Columns]:
+    def observe(elapsed: Array, motion: Array) -> tuple[Array, Columns, Columns]:
         position, velocity = inertial_to_fixed(planet, motion[0], motion[1], elapsed)
         air = atmosphere(planet.altitude(position))
         time, wind = entry.time + elapsed, wind_at(position)
-        row = describe(entry, time, position, velocity, air.density, air.pressure, errors, wind)
-        if wind is not None:
-            row |= {"wind_north": wind[0], "wind_east": wind[1]}
-        return forces(elapsed, motion)[0], row
+        row = profile_row(entry, errors, time, position, velocity, air.density, air.pressure, wind)
+        more = {"position": position, "velocity": velocity, "elapsed": elapsed}
+        return forces(elapsed, motion)[0], row, more
 
     elapsed = record.time - entry.time
-    start = jnp.stack(fixed_to_inertial(planet, *cartesian(planet, state, entry.frame), 0.0))
+    start = jnp.stack(fixed_to_inertial(planet, *start_of(entry, draws[:6]), 0.0))
     flight = diffrax.diffeqsolve(
         diffrax.ODETerm(rate),  # type: ignore[arg-type]  # the solver passes time as an array
         diffrax.Tsit5(),
@@ -86,11 +95,17 @@ def _simulate(
         max_steps=20_000,
         throw=False,
     )
-    axial, truth = jax.vmap(observe)(elapsed, flight.ys)
+    axial, truth, more = jax.vmap(observe)(elapsed, flight.ys)
     std = SensorNoise(record.noise, record.relative_noise).std(axial)
     readings = axial + bias + std * jax.random.normal(noise_key, axial.shape)
+    white = jax.random.normal(jax.random.fold_in(constants_key, 1), axial.shape)
+    readings += record.slow_error(record.time, white)
     readings = jnp.where(jnp.isnan(record.deceleration), jnp.nan, readings)
-    return eqx.tree_at(lambda old: old.deceleration, record, readings), truth
+    aids = {
+        name: aid.simulated(planet, record.time, truth | more, jax.random.fold_in(noise_key, k))
+        for k, (name, aid) in enumerate(aids.items())
+    }
+    return dataclasses.replace(record, deceleration=readings, descent=None), aids, truth
 
 
 class Winds(eqx.Module):

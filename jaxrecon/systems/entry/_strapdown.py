@@ -1,299 +1,187 @@
-"""The Bayesian method on a strapdown record.
+"""Motion from a strapdown unit: the measured force, in its measured direction.
 
 The accelerometers drive the trajectory, and the same readings measure the air. Their noise is
 declared once, as input noise, so the engine keeps the correlation between those two uses.
 """
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jaxrecon.estimation import Estimate
-from jaxrecon.model import At, Continuous, Data, Gaussian, Model, Noise, Sensor
+from jaxrecon.components import Constant, Process
+from jaxrecon.model import At
 from jaxrecon.physics.aerodynamics import Flow
-from jaxrecon.physics.frames import cartesian, cartesian_factor
-from jaxrecon.studies import Fit
-from jaxrecon.systems.entry._aiding import Aid
-from jaxrecon.systems.entry._air import AirModel, ModelC, State, density_and_pressure
-from jaxrecon.systems.entry._bayesian import (
-    BayesianResult,
-    EntryProblem,
-    Flight,
-    problem_around,
-    solve,
-)
-from jaxrecon.systems.entry._column import Column, learn
-from jaxrecon.systems.entry._direct import prepare
+from jaxrecon.systems.entry._air import Inputs, State
+from jaxrecon.systems.entry._imu import Strapdown, incidence
 from jaxrecon.systems.entry._imu_record import ImuRecord
-from jaxrecon.systems.entry._profile import Profile, describe, make_profile
-from jaxrecon.systems.entry._setup import (
-    Entry,
-    air_velocity,
-    as_arrays,
-    at_angle,
-    length,
-    with_secant_slopes,
+from jaxrecon.systems.entry._motion import (
+    Errors,
+    Motion,
+    Solution,
+    Track,
+    Vectors,
+    Wind,
+    free_stream,
+    runge_kutta,
+    start_of,
+    through_air,
+    white_noise,
 )
-from jaxrecon.systems.entry._strapdown_direct import DeadReckoning
-from jaxrecon.systems.entry._strapdown_setup import Incidence, Strapdown, incidence
+from jaxrecon.systems.entry._record import AxialRecord
+from jaxrecon.systems.entry._setup import Entry, air_velocity, length, with_secant_slopes
+from jaxrecon.systems.entry._signal import Series
 
-ROUGH_TOLERANCE = 1e3  # sigmas: one pass, as a rule
+NOISE_PROBES = 16  # for each axis
+WALK_TERMS = 4  # of a random walk's Karhunen-Loeve series: 95% of its variance
 
-
-class StrapdownFlight(Flight):
-    """The model's functions. The constant errors in the state are in sigmas."""
-
-    unit: Strapdown
-
-    def rate(self, x: State, at: At) -> State:
-        return self.air_rate(x, at) | self.unit.motion(self.entry.planet, x, at.inputs)
-
-    def process_noise(self, x: State, at: At) -> State:
-        return super().process_noise(x, at) | {"tilt": self.unit.attitude_walk}
-
-    def input_noise(self, x: State, at: At) -> State:
-        return {"noise": self.sensor_noise(x, at)}
-
-    def accelerometer(self, x: State, at: At) -> Array:
-        """Deceleration along the nose and, given C_N, across it."""
-        density, pressure = density_and_pressure(x, at.inputs)
-        airspeed, (alpha, side) = self._flow(x, at)
-        vehicle, normal = self.entry.vehicle, self.unit.normal_force
-        flow = self.entry.flow(at.t, x["position"], airspeed, density, pressure)
-
-        def look_up(flow: Flow) -> Array:
-            axial = vehicle.axial_coefficient(flow, x["aerodynamics"])[None]
-            if normal is None:
-                return axial
-            return jnp.append(axial, normal(flow) * jnp.exp(normal.uncertainty * x["normal_force"]))
-
-        coefficients = with_secant_slopes(look_up, dataclasses.replace(flow, alpha=alpha))
-        if normal is not None:
-            coefficients = jnp.append(coefficients[0], coefficients[1] * side)
-        coefficients *= jnp.exp(self.settings.fluctuation(x))
-        drag = density * vehicle.sensitivity(at.t, airspeed, coefficients)
-        # Errors of scale act on the expected force. On the noisy reading they would be estimated
-        # as whatever shrinks its noise, a bias that grows with the number of rows.
-        force = self.unit.along_nose(at.inputs["force"]).at[: drag.size].set(-drag)
-        error = self.unit.force_error(x, at.inputs | {"force": self.unit.along_axes(force)})
-        return drag - self.unit.along_nose(error)[: drag.size]
-
-    def describe(self, x: State, at: At) -> dict[str, Array]:
-        alpha = self._flow(x, at)[1].angle
-        motion, air = (x["position"], x["velocity"]), density_and_pressure(x, at.inputs)
-        entry = at_angle(self.entry, alpha)
-        row = describe(entry, at.t, *motion, *air, x["aerodynamics"], x.get("wind"))
-        if "wind" in x:
-            row |= {"wind_north": x["wind"][0], "wind_east": x["wind"][1]}
-        return row | {"alpha": alpha}
-
-    def _flow(self, x: State, at: At) -> tuple[Array, Incidence]:
-        through_air = air_velocity(x["position"], x["velocity"], x.get("wind"))
-        direction = self.unit.flow_direction(x["tilt"], through_air, at.inputs)
-        return length(through_air), incidence(direction)
+# The force ratio is believed over the angle between nose and velocity once it is this precise.
+NAVIGATED_ANGLE_STD = 0.02
 
 
-class _Aiding(eqx.Module):
-    """One aid as a sensor, with the state carried from the row to the time of the reading."""
-
-    flight: StrapdownFlight
-    aid: Aid
-    name: str = eqx.field(static=True)
-
-    def measure(self, x: State, at: At) -> Array:
-        delay, entry = at.inputs[self.name]["delay"], self.flight.entry
-        x = jax.tree.map(lambda now, rate: now + delay * rate, x, self.flight.rate(x, at))
-        motion = {name: x[name] for name in ("position", "velocity")}
-        row = self.flight.describe(x, at) | motion | {"elapsed": at.t + delay - entry.time}
-        expected = self.aid.instrument(entry.planet, row)
-        if self.aid.bias_std is None:
-            return expected
-        return expected + self.aid.bias_std * x[f"{self.name}_bias"]
-
-    def noise(self, x: State, at: At) -> Array:
-        return jnp.asarray(self.aid.noise) / jnp.sqrt(at.inputs[self.name]["count"])
-
-
-class StrapdownProblem(EntryProblem):
-    """An `EntryProblem` driven by an inertial unit, from `strapdown_problem`.
-
-    The sensor "accelerometer" has the axial channel and, given C_N, the two lateral ones. Each aid
-    is a further sensor under its own name.
-    """
-
+class Inertial(Motion):
     unit: Strapdown
     imu: ImuRecord
-    aids: dict[str, Aid]
-    rough: State | None = None  # a first smoothing, from `refined`
+    driven: ClassVar[bool] = True
 
-    def flight(self) -> StrapdownFlight:
-        return StrapdownFlight(self.entry, self.settings, self.record.bias_std, self.unit)
+    @property
+    def record(self) -> AxialRecord:  # type: ignore[override]
+        return self.imu.axial
 
-    def model(self) -> Model:
-        entry, flight, column = self.entry, self.flight(), self.column
-        mean = jax.tree.map(lambda leaf: leaf[0], self._dead_reckoning())
-        mean["position"], mean["velocity"] = cartesian(entry.planet, entry.state, entry.frame)
-        factor = self.settings.prior_factor(column)
-        factor["position", "velocity"] = cartesian_factor(
-            entry.planet, entry.state, entry.state_std, entry.frame
-        )
-        factor |= {name: std * jnp.eye(size) for name, (size, std) in self._errors().items()}
-        # All of the accelerometer's noise comes in through its inputs.
-        sensors = {"accelerometer": Sensor(flight.accelerometer, noise=Noise(std=0.0))}
-        for name, aid in self.aids.items():
-            aiding = _Aiding(flight, aid, name)
-            sensors[name] = Sensor(aiding.measure, noise=Noise(std=aiding.noise))
-        return Model(
-            prior=Gaussian(mean, factor=factor),
-            dynamics=Continuous(
-                flight.rate, noise=Noise(std=flight.process_noise), inputs="linear"
-            ),
-            sensors=sensors,
-            consider=self.unit.consider,
-            input_noise=Noise(std=flight.input_noise),
-        )
+    @property
+    def reads_lateral_force(self) -> bool:
+        return self.unit.normal_force is not None
 
-    def data(self) -> Data:
+    def error_sizes(self) -> dict[str, int]:
+        sizes = {"attitude": 3, "sensor_noise": 3 * NOISE_PROBES, "gyro_noise": 3 * WALK_TERMS}
+        sizes |= {triad: 3 * len(names) for triad, names in self._stated().items()}
+        sizes |= {} if self.record.slow is None else {"accelerometer_slow": 3 * NOISE_PROBES}
+        return sizes if self.unit.normal_force is None else sizes | {"normal_force": 1}
+
+    def track(
+        self, entry: Entry, errors: Errors, noise: Series, air: Solution | None, wind: Wind
+    ) -> Track:
+        unit, time = self.unit, self.imu.time
+        constants = {
+            name: unit.errors[name] * sigmas
+            for triad, names in self._stated().items()
+            for name, sigmas in zip(names, errors[triad].reshape(-1, 3), strict=True)
+        }
+        inputs = self.imu.inputs | {
+            "noise": white_noise(errors["sensor_noise"].reshape(3, -1), time.size) * noise[:, None],
+            "walk": unit.attitude_walk * _cosines(time) @ errors["gyro_noise"].reshape(-1, 3),
+        }
+        if (slow := errors.get("accelerometer_slow")) is not None:
+            white = white_noise(slow.reshape(3, -1), time.size)
+            inputs["noise"] += self.record.slow_error(time, white)
+
+        def rate(motion: Array, row: Inputs) -> Array:
+            x = dict(zip(("position", "velocity", "tilt"), motion, strict=True))
+            rates = unit.motion(entry.planet, x, constants, row)
+            return jnp.stack([rates["position"], rates["velocity"], rates["tilt"] + row["walk"]])
+
+        tilt = unit.attitude_std * errors["attitude"]
+        start = jnp.stack([*start_of(entry, errors["entry_state"]), tilt])
+        position, velocity, tilt = jnp.unstack(runge_kutta(rate, start, time, inputs), axis=1)
+        flow = jax.vmap(air_velocity)(position, velocity, wind)
+        direction = jax.vmap(unit.flow_direction)(tilt, flow, inputs)
+        error = jax.vmap(unit.force_error, (None, 0))(constants, inputs)
+        force = (self.imu.force - error) @ unit.axes.T
+        if air is not None and unit.normal_force is not None:
+            rows = (time, position, length(flow), air.smooth_density, air.smooth_pressure)
+            stream = jax.vmap(entry.flow)(*rows)
+            direction = self._by_force_ratio(entry, errors, noise, stream, force, direction)
+        readings = jnp.where(jnp.isnan(self.record.deceleration), jnp.nan, -force[:, 0])
+        alpha = jax.vmap(incidence)(direction).angle
+        return Track(readings, jnp.zeros(time.size), lambda *_: (position, velocity), alpha)
+
+    def data(self) -> tuple[Array, Inputs]:
         channels = self.unit.axes[: 1 if self.unit.normal_force is None else 3]
         unused = jnp.isnan(self.record.deceleration)[:, None]
-        readings = {"accelerometer": jnp.where(unused, jnp.nan, -self.imu.force @ channels.T)}
-        inputs: dict[str, Any] = self.column.inputs | self.imu.inputs
-        inputs["noise"] = jnp.zeros_like(self.imu.force)
-        for name, aid in self.aids.items():
-            if name in readings or name in inputs:
-                raise ValueError(f"the name {name!r} is taken: give that aid another")
-            readings[name], inputs[name] = aid.on_rows(self.imu.time)
-        return Data(self.imu.time, readings, inputs)
+        inputs = self.imu.inputs | {"noise": jnp.zeros_like(self.imu.force)}
+        return jnp.where(unused, jnp.nan, -self.imu.force @ channels.T), inputs
 
-    def guess(self) -> State:
-        return self._dead_reckoning() if self.rough is None else self.rough
+    def processes(self, entry: Entry) -> dict[str, Process]:
+        unit, means = self.unit, {"accelerometer_bias": self.record.bias}
+        found: dict[str, Process] = {
+            name: Constant(std, mean=means.get(name, 0.0), consider=name in unit.consider)
+            for name, std in unit.errors.items()
+        }
+        return found if unit.normal_force is None else found | {"normal_force": Constant(1.0)}
 
-    def refined(self) -> "StrapdownProblem":
-        """The same problem after one smoothing, from which to learn the noise and to start.
+    def rate(self, entry: Entry, x: State, at: At) -> State:
+        return self.unit.motion(entry.planet, x, self._errors(at), at.inputs)
 
-        Dead reckoning knows no wind, so its angle of attack jumps in a bank reversal. Noise
-        learned along it would take those jumps for a rough atmosphere.
-        """
-        if self.unit.normal_force is None:
-            return self
-        rough = solve(self, None, tolerance=ROUGH_TOLERANCE, throw=False).estimate
-        return _started_from(self, rough.mean)
+    def process_noise(self, at: At) -> State:
+        return {"tilt": self.unit.attitude_walk}
 
-    def learn(self, **options: Any) -> Fit:
-        column = self.column if self.rough is None else _rough_column(self)
-        return learn(column, self.settings, self.record.noise, **options)
+    def accelerometer(self, entry: Entry, x: State, at: At) -> Array:
+        """Deceleration along the nose and, given C_N, across it."""
+        unit, (flow, scale) = self.unit, free_stream(entry, x, at)
+        alpha, side = incidence(unit.flow_direction(x["tilt"], through_air(x, at), at.inputs))
+        coefficients = with_secant_slopes(
+            lambda flow: self._coefficients(entry, at.processes, flow),
+            dataclasses.replace(flow, alpha=alpha),
+        )
+        if unit.normal_force is not None:
+            coefficients = jnp.append(coefficients[0], coefficients[1] * side)
+        drag = scale * coefficients
+        # Errors of scale act on the expected force. On the noisy reading they would be estimated
+        # as whatever shrinks its noise, a bias that grows with the number of rows.
+        force = unit.along_nose(at.inputs["force"]).at[: drag.size].set(-drag)
+        error = unit.force_error(self._errors(at), at.inputs | {"force": unit.along_axes(force)})
+        return drag - unit.along_nose(error)[: drag.size]
 
-    def _dead_reckoning(self) -> State:
-        steps = self.imu.time.size
-        history = {name: jnp.zeros((steps, size)) for name, (size, _) in self._errors().items()}
-        history |= {"position": self.position, "velocity": self.velocity}
-        return history | self.column.history(self.settings.air)
+    def further_leaves(self) -> State:
+        return {"tilt": self.unit.attitude_std * jnp.ones(3)}
 
-    def profile(self, estimate: Estimate) -> Profile:
-        derived, time = estimate.derive(self.flight().describe), self.imu.time
-        flying = time <= jnp.max(jnp.where(jnp.isnan(self.record.deceleration), -jnp.inf, time))
-        sounded = flying
-        for aid in self.aids.values():
-            if aid.measures_air:
-                read = ~jnp.isnan(aid.on_rows(time)[0])
-                sounded |= (jnp.cumsum(read) > 0) & (jnp.cumsum(read[::-1])[::-1] > 0)
-        mean, std = dict(derived.mean), dict(derived.std)
-        for columns in (mean, std):
-            for name in ("alpha", "axial_coefficient"):
-                columns[name] = jnp.where(flying, columns[name], jnp.nan)
-        return make_profile(time, mean, std, self.column.supported & sounded, estimate.status.ok)
+    def angle_of_attack(self, x: State, at: At) -> Array:
+        return incidence(self.unit.flow_direction(x["tilt"], through_air(x, at), at.inputs)).angle
 
-    def _errors(self) -> dict[str, tuple[int, Any]]:
-        """The size and prior sigma of each leaf that starts at zero."""
-        errors: dict[str, tuple[int, Any]] = dict.fromkeys(self.unit.errors, (3, 1.0))
-        errors["tilt"] = (3, self.unit.attitude_std)
-        errors["aerodynamics"] = (self.entry.vehicle.aerodynamics.error_count, 1.0)
-        if self.unit.normal_force is not None:
-            errors["normal_force"] = (1, 1.0)
-        if self.entry.wind_std is not None:
-            errors["wind"] = errors["shear"] = (2, self.entry.wind_std)
-        biased = (name for name, aid in self.aids.items() if aid.bias_std is not None)
-        return errors | {f"{name}_bias": (1, 1.0) for name in biased}
+    def _errors(self, at: At) -> State:
+        return {**at.processes, "accelerometer_bias": self.offset(at)}
 
+    def _coefficients(self, entry: Entry, errors: Errors, flow: Flow) -> Array:
+        """C_A and, if there is a table of it, C_N."""
+        axial = entry.vehicle.axial_coefficient(flow, errors["aerodynamics"])[None]
+        if (normal := self.unit.normal_force) is None:
+            return axial
+        scale = jnp.exp(normal.uncertainty * errors["normal_force"])
+        return jnp.append(axial, normal(flow) * scale)
 
-@eqx.filter_jit
-def _started_from(problem: StrapdownProblem, history: State) -> StrapdownProblem:
-    """A failed smoothing is NaN, and leaves the guess as it was for the next one to report."""
-    rough = jax.tree.map(lambda a, b: jnp.where(jnp.isnan(a), b, a), history, problem.guess())
-    return dataclasses.replace(problem, rough=rough)
+    def _by_force_ratio(
+        self,
+        entry: Entry,
+        errors: Errors,
+        noise: Series,
+        flow: Flow,
+        force: Vectors,
+        navigated: Vectors,
+    ) -> Vectors:
+        """The flow's direction from the lateral force, or `navigated` where noise hides that."""
+        alpha = jnp.clip(jax.vmap(incidence)(navigated).angle, NAVIGATED_ANGLE_STD, 1.0)
+        axial, normal = jax.vmap(lambda flow: self._coefficients(entry, errors, flow))(
+            dataclasses.replace(flow, alpha=alpha)
+        ).T
+        # Lateral force is `gain` times the tangent of the angle. Least squares joins the two.
+        gain = (normal / axial / jnp.tan(alpha) * force[:, 0])[:, None]
+        doubt = (noise[:, None] / NAVIGATED_ANGLE_STD) ** 2
+        forward, across = navigated[:, :1], navigated[:, 1:]
+        across = (gain * force[:, 1:] * forward + doubt * across) / (gain**2 + doubt)
+        return jnp.hstack([forward, across])
 
-
-@eqx.filter_jit
-def _rough_column(problem: StrapdownProblem) -> Column:
-    def along(x: State, time: Array, inputs: Any) -> tuple[Array, ...]:
-        steady = x | {"unsteady": jnp.zeros(2)}
-        level = problem.flight().accelerometer(steady, At(time, 0 * time, inputs))[0]
-        return level, *density_and_pressure(x, inputs)
-
-    column, data = problem.column, problem.data()
-    level, density, pressure = jax.vmap(along)(problem.guess(), problem.imu.time, data.inputs)
-    # Where the air is lost in noise, a bias can make the expected reading negative.
-    return jax.tree.map(
-        lambda new, old: jnp.where(column.supported & (level > 0), new, old) if new.ndim else old,
-        dataclasses.replace(column, level=level, density=density, pressure=pressure),
-        column,
-    )
+    def _stated(self) -> dict[str, list[str]]:
+        """The names of the unit's errors, by triad."""
+        triads: dict[str, list[str]] = {}
+        for name in sorted(self.unit.errors):
+            triads.setdefault(name.partition("_")[0], []).append(name)
+        return triads
 
 
-def strapdown_problem(
-    entry: Entry,
-    unit: Strapdown,
-    record: ImuRecord,
-    *,
-    aids: Mapping[str, Aid] | None = None,
-    air: AirModel | None = None,
-    learn_noise: bool = True,
-) -> StrapdownProblem:
-    """Dead-reckon, and build the Bayesian model around that answer, as `entry_problem` does."""
-    parts = (entry, unit, record, dict(aids or {}), air or ModelC())
-    entry, unit, record, named, model = as_arrays(parts)
-    return _strapdown_problem(entry, unit, record, named, model, learn_noise)
-
-
-@eqx.filter_jit
-def _strapdown_problem(
-    entry: Entry,
-    unit: Strapdown,
-    record: ImuRecord,
-    aids: dict[str, Aid],
-    air: AirModel,
-    learn_noise: bool,
-) -> StrapdownProblem:
-    method = prepare(entry, record.axial, learn_noise)
-    first, _ = DeadReckoning(method, unit, record).solve()
-    return StrapdownProblem(
-        **vars(problem_around(method, first, air)), unit=unit, imu=record, aids=aids
-    )
-
-
-def strapdown_bayesian(
-    entry: Entry,
-    unit: Strapdown,
-    record: ImuRecord,
-    *,
-    aids: Mapping[str, Aid] | None = None,
-    air: AirModel | None = None,
-    learn_noise: bool = True,
-    **options: Any,
-) -> BayesianResult:
-    """Reconstruct by the Bayesian method from all three axes, the attitude and any aids.
-
-    The arguments are those of `bayesian`. The profile gains `alpha`, the total angle of attack.
-    The vehicle's `lift_to_drag` and `angle_of_attack` are not used: both are measured.
-    """
-    problem = strapdown_problem(entry, unit, record, aids=aids, air=air, learn_noise=learn_noise)
-    if not learn_noise:
-        return solve(problem, None, **options)
-    problem = problem.refined()
-    fit = problem.learn(progress=False)
-    return solve(problem.using(fit.model), fit, **options)
+def _cosines(time: Series) -> Float[Array, "steps terms"]:
+    """The slowest of the orthonormal cosines that make up white noise over these times."""
+    elapsed = time - time[0]
+    phase = jnp.pi * (jnp.arange(WALK_TERMS) + 0.5) * elapsed[:, None] / elapsed[-1]
+    return jnp.sqrt(2 / elapsed[-1]) * jnp.cos(phase)

@@ -8,17 +8,22 @@ import numpy as np
 from jaxtyping import ArrayLike
 from scipy.ndimage import median_filter
 
-from jaxrecon.cases._kind import Checks
 from jaxrecon.cases.entry._schema import EntryCase
 from jaxrecon.io import Table
+from jaxrecon.io.schema import Checks
 from jaxrecon.physics.aerodynamics import CoefficientTable, SphereCone
 from jaxrecon.physics.planets import Curve
-from jaxrecon.systems.entry import Entry, Record
-from jaxrecon.systems.entry._record import FEWEST_SAMPLES
+from jaxrecon.systems.entry import Aid, AxialRecord, Entry, ImuRecord, Profile
 
 Columns = Mapping[str, np.ndarray]
 
 SUSPECTS = "check the entry time and state, the units of the readings, and accelerometer.until"
+FEWEST_SAMPLES = AxialRecord.fewest_rows
+MISSED_DRAG = 0.05  # m/s^2 at a late first sample: a few tenths of a m/s have gone unrecorded
+DOUBTFUL_ANGLE, IMPOSSIBLE_ANGLE = math.radians(30), math.radians(50)
+LAYER = 0.5  # scale heights over which a lapse rate is taken
+ADIABAT_MARGIN = 1.1  # assumed: cold gas has less heat capacity than its planet's constant says
+VARYING = ("sensor_noise", "accelerometer_slow", "fine_structure", "unsteady_drag", "wind")
 STRONG = 10.0  # sigmas
 DEEPEST = 0.005  # of a radius below the ellipsoid: past any basin, and any probe's parachute
 
@@ -50,7 +55,7 @@ def check_entry(case: EntryCase, entry: Entry, check: Checks) -> None:
     )
     escape = math.sqrt(2 * planet.gm / surface)
     check(
-        0.02 * escape < state.speed < 20 * escape,
+        state.speed < 20 * escape,
         "entry.speed",
         f"is {state.speed:.6g} m/s, where escape speed is {escape:.0f} m/s: check its unit",
     )
@@ -89,8 +94,7 @@ def check_readings(
     check: Checks,
 ) -> None:
     """The axial deceleration from the entry time to the end."""
-    sensor, read = case.accelerometer, np.isfinite(deceleration)
-    time, deceleration = time[read], deceleration[read]
+    sensor = case.accelerometer
     needed = FEWEST_SAMPLES * (sensor.average or 1)
     if not check(
         time.size >= needed,
@@ -117,14 +121,18 @@ def check_readings(
     gravity = entry.planet.gm / entry.planet.polar_radius**2
     spin = abs(float(entry.planet.rotation_rate)) * entry.state.radius
     most = 1.1 * (entry.state.speed + spin + gravity * (time[-1] - entry.time))
+    # A body may be let go slowly; but then it has little speed to lose.
+    slow = entry.state.speed < 0.02 * math.sqrt(2 * gravity * entry.planet.polar_radius)
     check(
         lost < most,
-        "accelerometer.axial",
+        "entry.speed" if slow else "accelerometer.axial",
         f"the readings add up to {lost:.4g} m/s, more than a vehicle that enters at "
-        f"{entry.state.speed:.4g} m/s can lose: check the units of acceleration and time",
+        f"{entry.state.speed:.4g} m/s can lose: check the units of speed, acceleration and time",
     )
     if (count := _plateau(time, deceleration, sensor.noise)) > 0:
-        largest = sensor.sign * deceleration.max() + sensor.bias.value
+        largest = (
+            sensor.sign * deceleration.max() + case.accelerometer_bias()[0][sensor.axial_index]
+        )
         check(
             False,
             "accelerometer.axial",
@@ -142,11 +150,60 @@ def _plateau(time: np.ndarray, deceleration: np.ndarray, noise: float) -> int:
     # Rounding flattens a true peak too, but then the curve falls only a few steps nearby.
     first, last = time[peak[0]], time[peak[-1]]
     nearby = np.interp([first - (last - first) / 2, last + (last - first) / 2], time, deceleration)
-    steep = levels[-1] - nearby.min() > 10 * max(np.diff(levels).min(), noise)
+    steep = levels[-1] - nearby.min() > 10 * max(np.diff(levels[-10:]).min(), noise)
     return peak.size if steep and peak.size > (peak[-1] - peak[0]) / 2 else 0
 
 
-def sudden_rise(record: Record) -> float | None:
+def check_samples(
+    case: EntryCase,
+    start: float,
+    until: float,
+    time: np.ndarray,
+    deceleration: np.ndarray,
+    aids: Mapping[str, Aid],
+    check: Checks,
+) -> None:
+    """Where the readings drive the motion, what was not recorded is missing from it for good."""
+    steps, axial = np.diff(time), case.attitude is None
+    longest = max(ImuRecord.longest_gap, 4 * np.median(steps))
+    cannot = "a strapdown reconstruction cannot cross that. Without [attitude], the axial one can"
+    gaps = np.where(axial & (time[1:] <= until), 0, steps)
+    check(
+        gaps <= longest,
+        "accelerometer",
+        f"there is no usable sample for {gaps.max():.3g} s after {time[gaps.argmax()]:.15g} s, and "
+        + ("after accelerometer.until nothing else gives the force" if axial else cannot),
+    )
+    first = np.median(deceleration[:9])
+    check(
+        axial or time[0] - start <= longest or first < MISSED_DRAG + 2 * case.accelerometer.noise,
+        "accelerometer",
+        f"the samples start {time[0] - start:.3g} s after entry, with the drag already at "
+        f"{first:.3g} m/s^2, and {cannot}",
+    )
+    for name, aid in aids.items():
+        times = np.asarray(aid.time)
+        check(
+            np.any((times >= start) & (times <= time[-1] + np.median(steps))),
+            name,
+            f"it reads from {times[0]:.15g} to {times[-1]:.15g} s, and the accelerometer's record "
+            f"of the flight runs from {start:.15g} to {time[-1]:.15g} s",
+        )
+
+
+def check_direction(case: EntryCase, alpha: float) -> list[str]:
+    """A mistaken convention for the attitude points the nose away from the flow."""
+    words = (
+        f"the nose points {math.degrees(alpha):.0f} deg from the velocity, on average under "
+        "drag. Check attitude.order, attitude.inverse, attitude.frame, the order of "
+        "accelerometer.axes, and the unit of any rates"
+    )
+    with Checks(case) as check:
+        check(alpha < IMPOSSIBLE_ANGLE, "attitude", words)
+    return [f"By the given attitude {words}."] if alpha > DOUBTFUL_ANGLE else []
+
+
+def sudden_rise(record: AxialRecord) -> float | None:
     """When, if ever, a strong deceleration grows faster than any atmosphere could make it."""
     read = np.isfinite(record.deceleration)
     time, values = np.asarray(record.time)[read], np.asarray(record.deceleration)[read]
@@ -212,10 +269,7 @@ def _check_shape(along: Columns, check: Checks) -> list[str]:
         f"the air comes out thinner with depth below {heights[thinning.argmax()]:.4g} km, as "
         f"when the readings are too small for this speed: {SUSPECTS}",
     )
-    log_pressure, log_temperature = (
-        np.log(along["pressure"][deepest]),
-        np.log(temperature[deepest]),
-    )
+    log_pressure, log_temperature = np.log([along["pressure"][deepest], temperature[deepest]])
     above = np.interp(log_pressure - 0.5, np.maximum.accumulate(log_pressure), log_temperature)
     if (wild := np.abs(log_temperature - above) > 0.5).any():
         warnings.append(
@@ -223,6 +277,38 @@ def _check_shape(along: Columns, check: Checks) -> list[str]:
             f"than in any known atmosphere: {SUSPECTS}."
         )
     return warnings
+
+
+def impossibilities(entry: Entry, profile: Profile) -> list[str]:
+    """Why no atmosphere can be like this profile, even allowing for three of its sigmas.
+
+    Air that warms with depth faster than its adiabat overturns. The opposite limit is assumed:
+    in no measured thermosphere does temperature fall as fast as pressure rises.
+    """
+    altitude = profile.mean["altitude"]
+    rows = np.isfinite(profile.mean["temperature"]) & (altitude <= np.minimum.accumulate(altitude))
+    if not rows.any():
+        return []
+    temperature = median_filter(profile.mean["temperature"][rows], 5, mode="nearest")
+    depth = np.maximum.accumulate(np.log(profile.mean["pressure"][rows]))
+
+    def ends(values: np.ndarray) -> np.ndarray:
+        return np.stack([values, np.interp(depth - LAYER, depth, values)]) / LAYER
+
+    lapse, variance = np.subtract(*ends(np.log(temperature))), 0.0
+    for source, parts in (profile.variance or {}).items():
+        here, above = ends(np.sqrt(np.maximum(parts["temperature"][rows], 0)) / temperature)
+        # A constant error moves both ends of a layer together.
+        variance += here**2 + above**2 if source in VARYING else (here - above) ** 2
+    doubt = 3 * np.sqrt(variance)
+    adiabat = 1 - 1 / float(entry.planet.gas.heat_capacity_ratio)
+    wrong = (lapse - doubt > ADIABAT_MARGIN * adiabat) | (lapse + doubt < -1)
+    return [
+        f"No atmosphere can be like this: near {altitude[rows][row] / 1e3:.3g} km, dlnT/dlnp is "
+        f"{lapse[row]:.2g}, and the adiabat's is {adiabat:.2g}. Check the entry state and its "
+        "frame, the lift, and accelerometer.until."
+        for row in np.flatnonzero(wrong)[-1:]
+    ]
 
 
 def _tables(entry: Entry) -> Iterator[tuple[str, str, np.ndarray]]:

@@ -90,17 +90,17 @@ class Strapdown(eqx.Module):
         self.lever_arm = jnp.asarray(lever_arm, float)
         self.normal_force = normal_force
 
-    def force_error(self, x: State, inputs: Inputs) -> Vector:
-        """Reading minus truth, in the IMU's axes. `x` holds the constant errors, in sigmas."""
-        return self._error(ACCELEROMETER_ERRORS, x, inputs["force"]) + inputs["noise"]
+    def force_error(self, errors: State, inputs: Inputs) -> Vector:
+        """Reading minus truth, in the IMU's axes, given the values of the constant errors."""
+        return _triad_error(ACCELEROMETER_ERRORS, errors, inputs["force"]) + inputs["noise"]
 
-    def motion(self, planet: Planet, x: State, inputs: Inputs) -> State:
+    def motion(self, planet: Planet, x: State, errors: State, inputs: Inputs) -> State:
         """The rates of planet-fixed position, velocity and tilt."""
-        push = inputs["push"] - _apply(inputs["rotation"], self.force_error(x, inputs))
-        drift = -_apply(inputs["rotation"], self._error(GYRO_ERRORS, x, inputs["rate"]))
+        force = inputs["fixed_force"] - _apply(inputs["rotation"], self.force_error(errors, inputs))
+        drift = -_apply(inputs["rotation"], _triad_error(GYRO_ERRORS, errors, inputs["rate"]))
         return {
             "position": x["velocity"],
-            "velocity": planet.free_fall(x["position"], x["velocity"]) + _turn(x["tilt"], push),
+            "velocity": planet.free_fall(x["position"], x["velocity"]) + _turn(x["tilt"], force),
             "tilt": drift - planet.corotation(x["tilt"]),
         }
 
@@ -116,11 +116,10 @@ class Strapdown(eqx.Module):
         """The inverse of `along_nose`."""
         return _apply(self.axes.T, vector)
 
-    def _error(self, names: tuple[str, ...], x: State, reading: Vector) -> Vector:
-        bias, scale, misalignment = (
-            self.errors[name] * x[name] if name in self.errors else jnp.zeros(3) for name in names
-        )
-        return bias + scale * reading - jnp.cross(misalignment, reading)
+
+def _triad_error(names: tuple[str, ...], errors: State, reading: Vector) -> Vector:
+    bias, scale, misalignment = (errors.get(name, jnp.zeros(3)) for name in names)
+    return bias + scale * reading - jnp.cross(misalignment, reading)
 
 
 def incidence(direction: Vector) -> Incidence:

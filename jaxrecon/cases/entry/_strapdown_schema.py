@@ -1,12 +1,12 @@
-"""The tables that make an `entry` case a strapdown one, and those of its further sensors."""
+"""The tables that make an `entry` case a strapdown one."""
 
 import math
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import StrictBool, model_validator
 
-from jaxrecon.cases._fields import Choice, Quantity, Section, TableFile, Time, Unit, fold
+from jaxrecon.io.schema import Choice, Section, TableFile, Unit, fold
 
 Length = Annotated[float, Unit("m", above=-100, below=100)]
 Fraction = Annotated[float, Unit("", minimum=0, maximum=0.1)]
@@ -14,34 +14,10 @@ SmallAngle = Annotated[float, Unit("deg", minimum=0, maximum=10)]
 Latitude = Annotated[float, Unit("deg", minimum=-90, maximum=90)]
 Longitude = Annotated[float, Unit("deg", minimum=-360, maximum=360)]
 
-AID_TABLES = ("altimeter", "doppler", "pressure", "temperature", "landing")
-_ACCELEROMETER_KEYS = (
-    "axes",
-    "scale_uncertainty",
-    "misalignment_uncertainty",
-    "lever_arm",
-    "consider",
-)
-
 
 def bare(column: str) -> str:
     """A column's name without its unit or its letter case."""
     return fold(re.split(r"[\[(]", column)[0])
-
-
-def check_tables(case: Any) -> None:
-    """Refuse an `EntryCase` that is half axial and half strapdown, where keys would go unused."""
-    if case.attitude is None:
-        sensor_keys = case.accelerometer.model_fields_set
-        tables = ("gyro", "normal_force", *AID_TABLES)
-        given = [f"accelerometer.{key}" for key in _ACCELEROMETER_KEYS if key in sensor_keys]
-        given += [f"[{name}]" for name in tables if name in case.model_fields_set]
-        if given:
-            raise ValueError(f"an [attitude] table is needed to use {', '.join(given)}")
-    elif case.accelerometer.axes is None:
-        raise ValueError("[attitude] needs accelerometer.axes: the columns of the IMU's x, y and z")
-    elif (case.attitude.initial is None) != (case.gyro.rates is None):
-        raise ValueError("give either attitude.quaternion, or attitude.initial with gyro.rates")
 
 
 class AttitudeSection(Section):
@@ -102,55 +78,5 @@ class NormalForceSection(Section):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if (self.table is None) == (self.slope is None):
-            raise ValueError("give either table or slope")
-        return self
-
-
-class AltimeterSection(Section):
-    file: TableFile
-    time: str = "time"
-    column: str = "altitude"
-    noise: Annotated[float, Unit("m", above=0)]
-    terrain: Annotated[Quantity, Unit("m")]
-
-
-class DopplerSection(Section):
-    file: TableFile
-    time: str = "time"
-    column: str = "range_rate"
-    noise: Annotated[float, Unit("m/s", above=0)]
-    bias: Annotated[Quantity, Unit("m/s")] = Quantity(0.0)
-    latitude: Latitude
-    longitude: Longitude
-
-
-class PressureSection(Section):
-    file: TableFile
-    time: str = "time"
-    column: str = "pressure"
-    noise: Annotated[float, Unit("Pa", above=0)]
-    bias: Annotated[Quantity, Unit("Pa")] = Quantity(0.0)
-    port: Annotated[Literal["static", "stagnation"], Choice]
-
-
-class TemperatureSection(Section):
-    file: TableFile
-    time: str = "time"
-    column: str = "temperature"
-    noise: Annotated[float, Unit("K", above=0, below=200)]
-    bias: Annotated[Quantity, Unit("K", above=-200, below=200)] = Quantity(0.0)
-    recovery: Annotated[float, Unit("", minimum=0, maximum=1)]
-
-
-class LandingSection(Section):
-    time: Time
-    radius: Annotated[Quantity, Unit("m", above=0)]
-    latitude: Annotated[Quantity, Unit("deg", minimum=-90, maximum=90)]
-    longitude: Annotated[Quantity, Unit("deg", minimum=-360, maximum=360)]
-
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        if not (self.radius.std and self.latitude.std and self.longitude.std):
-            raise ValueError('give radius, latitude and longitude each a sigma, with "+/-"')
+        self.one_of("table", "slope")
         return self

@@ -1,6 +1,5 @@
 """Six-degree-of-freedom entries for testing the strapdown methods against a known truth."""
 
-import dataclasses
 from functools import partial
 from typing import NamedTuple
 
@@ -11,19 +10,20 @@ import numpy as np
 from jax.scipy.spatial.transform import Rotation
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxrecon.model import as_arrays
 from jaxrecon.physics import aerodynamics, flight
 from jaxrecon.physics.atmospheres import Atmosphere
-from jaxrecon.physics.frames import EntryState, cartesian, fixed_to_inertial, inertial_to_fixed
+from jaxrecon.physics.frames import fixed_to_inertial, inertial_to_fixed
 from jaxrecon.physics.planets import Scalar
-from jaxrecon.systems.entry._aiding import Aid
-from jaxrecon.systems.entry._attitude import integrate_rates
-from jaxrecon.systems.entry._imu_record import ImuRecord, reduce_samples
-from jaxrecon.systems.entry._profile import Columns, describe
-from jaxrecon.systems.entry._record import Record
-from jaxrecon.systems.entry._setup import Entry, as_arrays, at_angle
+from jaxrecon.systems.entry._aids import Aid
+from jaxrecon.systems.entry._imu import ACCELEROMETER_ERRORS, GYRO_ERRORS, Strapdown
+from jaxrecon.systems.entry._imu_record import ImuRecord, integrate_rates, reduce_samples
+from jaxrecon.systems.entry._motion import start_of
+from jaxrecon.systems.entry._profile import Columns, profile_row
+from jaxrecon.systems.entry._record import AxialRecord
+from jaxrecon.systems.entry._setup import Entry
 from jaxrecon.systems.entry._signal import SensorNoise
 from jaxrecon.systems.entry._simulate import draw_winds
-from jaxrecon.systems.entry._strapdown_setup import ACCELEROMETER_ERRORS, GYRO_ERRORS, Strapdown
 
 
 class Airframe(eqx.Module):
@@ -76,7 +76,7 @@ class Scenario(eqx.Module):
         """
         return _simulate(as_arrays(self), atmosphere, key)
 
-    def on_rows(self, flown: SimulatedImu, layout: Record) -> tuple[ImuRecord, Columns]:
+    def on_rows(self, flown: SimulatedImu, layout: AxialRecord) -> tuple[ImuRecord, Columns]:
         """A flight's readings and its truth, on the rows that `lay_out` gives for `time`."""
         attitude = integrate_rates(self.time, flown.rate, flown.attitude)
         record = reduce_samples(self.entry, self.unit, layout, self.time, flown.force, attitude)
@@ -90,14 +90,13 @@ def _simulate(scenario: Scenario, atmosphere: Atmosphere, key: PRNGKeyArray) -> 
     planet, vehicle = entry.planet, entry.vehicle
     keys = iter(jax.random.split(key, 7 + len(aids)))
     draws = jax.random.normal(next(keys), (10 + vehicle.aerodynamics.error_count,))
-    state = EntryState(*(jnp.array(entry.state) + jnp.array(entry.state_std) * draws[:6]))
     tilt, errors = unit.attitude_std * draws[6:9], draws[10:]
     forces = _Forces(entry, unit.normal_force, airframe.capsule, errors, draws[9])
     flown = flight.fly(
         planet,
         atmosphere,
-        flight.Vehicle(vehicle.mass, airframe.inertia, vehicle.area, vehicle.diameter, forces),
-        *fixed_to_inertial(planet, *cartesian(planet, state, entry.frame), 0.0),
+        flight.RigidBody(vehicle.mass, airframe.inertia, vehicle.area, vehicle.diameter, forces),
+        *fixed_to_inertial(planet, *start_of(entry, draws[:6]), 0.0),
         time,
         control=airframe.control,
         wind=None if entry.wind_std is None else draw_winds(atmosphere, entry.wind_std, next(keys)),
@@ -122,24 +121,16 @@ def _simulate(scenario: Scenario, atmosphere: Atmosphere, key: PRNGKeyArray) -> 
     def observe(row: flight.Flight) -> tuple[Columns, Columns]:
         elapsed, alpha = row.time - entry.time, _total_angle(row.flow)
         motion = inertial_to_fixed(planet, row.position, row.velocity, elapsed)
-        air = (row.density, row.pressure, errors, row.wind[:2])
-        truth = describe(at_angle(entry, alpha), row.time, *motion, *air) | {"alpha": alpha}
-        if entry.wind_std is not None:
-            truth |= {"wind_north": row.wind[0], "wind_east": row.wind[1]}
+        air = (row.density, row.pressure, None if entry.wind_std is None else row.wind[:2])
+        truth = profile_row(entry, errors, row.time, *motion, *air, alpha)
         return truth, {"position": motion[0], "velocity": motion[1], "elapsed": elapsed}
 
     truth, motion = jax.vmap(observe)(flown)
 
-    def read(aid: Aid, key: PRNGKeyArray) -> Aid:
-        exact = jax.vmap(aid.instrument, (None, 0))(planet, truth | motion).reshape(time.size, -1)
-        exact = jax.vmap(lambda channel: jnp.interp(aid.time, time, channel), 1, 1)(exact)
-        draws = jax.random.normal(key, (exact.shape[0] + 1, exact.shape[1]))
-        bias = 0.0 if aid.bias_std is None else aid.bias_std * draws[0, 0]
-        readings = (exact + bias + aid.noise * draws[1:]).reshape(jnp.shape(aid.readings))
-        return dataclasses.replace(aid, readings=readings + 0 * aid.readings)  # keeps the NaNs
-
     believed = (Rotation.from_rotvec(-tilt) * attitude).as_quat()
-    aids = {name: read(aid, next(keys)) for name, aid in aids.items()}
+    aids = {
+        name: aid.simulated(planet, time, truth | motion, next(keys)) for name, aid in aids.items()
+    }
     return SimulatedImu(force, rate, believed, aids, truth)
 
 

@@ -6,19 +6,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxrecon.physics.planets import GAS_CONSTANT, Planet
-from jaxrecon.systems.entry._signal import Series, running
 
-# The density scale height gives T / (1 - dlnT/dlnp), not T. These relative sigmas allow for the
-# unknown lapse.
-BOUNDARY_UNCERTAINTY = 0.2  # where an entry first meets the air
-TOP_UNCERTAINTY = 0.3  # at any level: the RMS error when measured profiles are cut anywhere
+__all__ = ["Hydrostatic", "profiles_from_density"]
+
+# The density scale height gives T / (1 - dlnT/dlnp), not T. This relative sigma allows for the
+# unknown lapse: it is the RMS error when measured profiles are cut at any level.
+TOP_UNCERTAINTY = 0.3
 TOP_DEPTH = 0.25  # scale heights to fit; noise adds to it
 
 
 class Hydrostatic(NamedTuple):
+    """Values and sigmas at each level, in SI."""
+
     pressure: np.ndarray
     temperature: np.ndarray
     pressure_std: np.ndarray
@@ -132,35 +134,10 @@ def _top_from_scale_height(
 
 
 @eqx.filter_jit
-def _gravity(planet: Planet, altitude: ArrayLike, latitude: ArrayLike) -> Series:
+def _gravity(planet: Planet, altitude: ArrayLike, latitude: ArrayLike) -> Float[Array, " levels"]:
     def at(altitude: Array, latitude: Array) -> Array:
         direction = jnp.array([jnp.cos(latitude), 0.0, jnp.sin(latitude)])
         position = planet.radius_at(altitude, latitude) * direction
         return -jnp.sum(planet.effective_gravity(position) * planet.up(position))
 
     return jax.vmap(at)(jnp.asarray(altitude), jnp.asarray(latitude))
-
-
-def fit_isothermal(
-    geopotential: Series, log_density: Series, weights: Series
-) -> tuple[Array, Array]:
-    """The best isothermal layer: its log density at zero geopotential, and its p/rho."""
-    weights = weights / jnp.sum(weights)
-    centre = jnp.sum(weights * geopotential)
-    offsets = geopotential - centre
-    slope = jnp.sum(weights * offsets * log_density) / jnp.sum(weights * offsets**2)
-    return jnp.sum(weights * log_density) - slope * centre, -1 / slope
-
-
-def midpoints(time: Series, values: Series) -> Series:
-    """Values halfway through each step, on the cubic whose slopes are the centred secants."""
-    rows = jnp.arange(time.size)
-    before, after = jnp.maximum(rows - 1, 0), jnp.minimum(rows + 1, time.size - 1)
-    slopes = (values[after] - values[before]) / (time[after] - time[before])
-    return (values[1:] + values[:-1]) / 2 - jnp.diff(time) * jnp.diff(slopes) / 8
-
-
-def integrate(time: Series, values: Series) -> Series:
-    """The running integral from the first row, by Simpson's rule on `midpoints`."""
-    steps = jnp.diff(time) * (values[:-1] + 4 * midpoints(time, values) + values[1:]) / 6
-    return running(jnp.add, jnp.pad(steps, (1, 0)))
