@@ -15,7 +15,7 @@ from jaxrecon.estimation._estimate import Estimate, Innovations
 from jaxrecon.estimation._guards import Fault
 from jaxrecon.estimation._methods import Method
 from jaxrecon.estimation._origin import Origin, remember
-from jaxrecon.estimation._outliers import Outliers
+from jaxrecon.estimation._outliers import Outliers, recovering
 from jaxrecon.estimation._padding import padding_of
 from jaxrecon.estimation._passes import (
     Moments,
@@ -297,7 +297,7 @@ def final_pass(
     """The filter's pass or the smoother's last, what it was told, and the smoother's count."""
     if passes > 1 or guess is not None:
         first = first_reference(system, record, guess)
-    elif passes and parts.outliers and system.sensors:
+    elif passes and recovering(parts.outliers, system).any():
         first = Reference(None, None, jnp.zeros(len(record.readings), bool))
     else:
         return run_pass(system, parts, record, None, smoothing=passes == 1), None, jnp.int32(passes)

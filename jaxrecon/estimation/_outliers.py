@@ -24,7 +24,9 @@ class Outliers(eqx.Module):
     """The interface of `outliers=`: a rule that weighs a reading by its residual, in sigmas.
 
     Write both methods as elementwise JAX functions. Settings are fields, which may be `Free`, with
-    their bounds in `setting_ranges: ClassVar = {"field": (lower, upper)}`.
+    their bounds in `setting_ranges: ClassVar = {"field": (lower, upper)}`. The filter takes a
+    run of disowned readings that agree for a jump of the state, unless the rule has a static
+    `recover` that is false.
     """
 
     @abc.abstractmethod
@@ -43,13 +45,16 @@ class Gate(Outliers):
     """Reject a reading outside the chi-square bound that holds `probability` of the good ones.
 
     In the likelihood, the normal density continues past the bound as an inverse square. A
-    probability of one rejects nothing.
+    probability of one rejects nothing. With `recover`, a run of rejected readings that agree is
+    taken for a jump of the state, and followed.
     """
 
     probability: Any
+    recover: bool = eqx.field(static=True, default=True, kw_only=True)
     setting_ranges: ClassVar = {"probability": (0.0, 1.0)}
 
-    def __init__(self, probability: Any = 0.999) -> None:
+    def __init__(self, probability: Any = 0.999, *, recover: bool = True) -> None:
+        self.recover = bool(recover)
         self.probability = setting(probability, "Gate probability", above=0, maximum=1)
 
     @property
@@ -73,6 +78,7 @@ class Huber(Outliers):
     """Huber's (1964) weight: past `threshold` sigmas, a reading pulls no harder."""
 
     threshold: Any
+    recover: ClassVar[bool] = False  # no reading loses its pull, so there is no lock to leave
     setting_ranges: ClassVar = {"threshold": (0.0, math.inf)}
 
     def __init__(self, threshold: Any = 2.0) -> None:
@@ -91,13 +97,16 @@ class Huber(Outliers):
 class StudentT(Outliers):
     """The weight of Student's t with `dof` degrees of freedom, capped at one.
 
-    The pull of a wild reading falls smoothly to nothing.
+    The pull of a wild reading falls smoothly to nothing, so a disturbance is ridden out for as long
+    as it lasts, and a true jump is followed only slowly. `recover` is as for `Gate`.
     """
 
     dof: Any
+    recover: bool = eqx.field(static=True, default=False, kw_only=True)
     setting_ranges: ClassVar = {"dof": (0.0, math.inf)}
 
-    def __init__(self, dof: Any = 4.0) -> None:
+    def __init__(self, dof: Any = 4.0, *, recover: bool = False) -> None:
+        self.recover = bool(recover)
         self.dof = setting(dof, "StudentT dof", above=0)
 
     def weight(self, residual: Channels) -> Channels:
@@ -156,6 +165,14 @@ def screen(
         added_variance=(1 - weight) * safe_reciprocal(weight * precision),
         log_likelihood=jnp.sum(jnp.where(counted, terms, 0)).astype(residual.dtype),
     )
+
+
+def recovering(rules: Rules | None, system: System) -> np.ndarray:
+    """Flag the channels whose disowned readings may show that the state has jumped."""
+    flags = np.zeros(system.channel_count, bool)
+    for span, rule in _rules_by_span(rules, system) if rules else ():
+        flags[span] = rule is not None and getattr(rule, "recover", True)
+    return flags
 
 
 def _rules_by_span(rules: Rules, system: System) -> list[tuple[slice, Outliers | None]]:

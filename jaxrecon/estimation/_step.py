@@ -15,7 +15,8 @@ from jaxrecon.estimation._damping import rounding_of
 from jaxrecon.estimation._guards import Fault, not_finite, only_if
 from jaxrecon.estimation._iterate import iterate
 from jaxrecon.estimation._linearize import observe, predict
-from jaxrecon.estimation._recovery import Rival, contest
+from jaxrecon.estimation._outliers import recovering
+from jaxrecon.estimation._recovery import DISOWNED, Rival, contest
 from jaxrecon.estimation._status import Cause
 from jaxrecon.kernels import Covariance, Link, link, matmul, matvec
 from jaxrecon.model import At
@@ -25,6 +26,7 @@ from jaxrecon.model._system import System
 def start(system: System, parts: Parts, at: At, relinearizes: bool = False) -> Belief:
     anchor, covariance = system.prior(at)
     covariance, offset = covariance.square(), jnp.zeros(system.layout.size, system.dtype)
+    screens = bool(parts.outliers and system.sensors)
     return Belief(
         anchor=anchor,
         offset=offset,
@@ -35,7 +37,7 @@ def start(system: System, parts: Parts, at: At, relinearizes: bool = False) -> B
         started=jnp.array(False),
         fault=Fault.first((not_finite(anchor, covariance.factor), Cause.BAD_PRIOR, 0)),
         rival=Rival.none(offset.size, system.channel_count, system.dtype)
-        if parts.outliers and system.sensors
+        if recovering(parts.outliers, system).any() or (relinearizes and screens)
         else None,
     )
 
@@ -154,7 +156,7 @@ def advance_in_full(
     rival, scores = belief.rival, corrected.scores
     if rival is not None:
         scores = scores._replace(recovered=jnp.any(cast(Array, jump) != 0))
-        rival = _contested(system, rival, prediction, corrected, covariance, reference)
+        rival = _contested(system, parts, rival, prediction, corrected, covariance, reference)
     updated = Belief(
         anchor=prediction.anchor,
         offset=corrected.offset,
@@ -185,6 +187,7 @@ def residuals_at(
 
 def _contested(
     system: System,
+    parts: Parts,
     rival: Rival,
     prediction: Prediction,
     corrected: Correction,
@@ -192,6 +195,7 @@ def _contested(
     reference: Reference | None,
 ) -> Rival:
     offered, weight = corrected.offered, cast(Array, corrected.scores.weight)
+    offered = offered.keeping(recovering(parts.outliers, system) | (weight >= 1 / DISOWNED))
     if reference is not None and reference.barred is not None:
         offered = offered.keeping(~reference.barred)
     gain = jnp.where(system.considered[:, None], 0, corrected.update.gain)

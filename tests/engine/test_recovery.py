@@ -13,7 +13,9 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 STEPS = 90
 TIME = np.arange(STEPS)
 NOISE = np.clip(np.random.default_rng(0).normal(size=(2, STEPS)), -2.5, 2.5)
-RULES = pytest.mark.parametrize("rule", [rc.Gate(), rc.StudentT()], ids=["gate", "student"])
+RULES = pytest.mark.parametrize(
+    "rule", [rc.Gate(), rc.StudentT(recover=True)], ids=["gate", "student"]
+)
 
 
 def track(first, second=np.nan, H=((1, 0), (1, 0)), speed_std=100.0):
@@ -108,3 +110,11 @@ def test_streams_and_budgets_recover_as_the_estimators_do():
     budget = rc.error_budget(model, data, estimator=rc.smooth, outliers=rc.Gate())
     total = sum(share["x"] for share in budget.variance.values())
     assert_allclose(total, rc.smooth(model, data, outliers=rc.Gate()).std ** 2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("rule", [rc.Gate(recover=False), rc.StudentT()], ids=["gate", "student"])
+def test_without_recovery_a_long_disturbance_is_ridden_out_and_faulted(rule):
+    filtered = track(300.0 * ((TIME >= 40) & (TIME < 65))).run(rc.filter, outliers=rule)
+    assert sigmas_off(filtered, 0)[10:].max() < 3.5
+    assert rejected(filtered) == list(range(40, 65))
+    assert not rc.diagnose(filtered, cures=False).ok
