@@ -122,7 +122,7 @@ def solve(
             outcome, fixed = in_turns(objective, held_out, bounded, origin, effort, report)
             objective, held = held_out, fixed
         measured = sorted(set(parameters.arrays) - set(fixed)) if standard_errors else []
-        fit, hessian = _conclude(objective, jax.device_get(outcome), measured)
+        fit, hessian = _conclude(objective, jax.device_get(outcome), measured, effort.tolerance)
     minima = [np.asarray(outcome.best.point), *outcome.others]
     drawing = partial(
         explore, objective, minima, hessian if held == fixed else None, held, progress
@@ -166,7 +166,7 @@ def _fit(objective: Objective, outcome: Outcome, values: dict[str, Any], **findi
 
 
 def _conclude(
-    objective: Objective, outcome: Outcome, measured: list[str]
+    objective: Objective, outcome: Outcome, measured: list[str], tolerance: float
 ) -> tuple[Fit, np.ndarray | None]:
     """The fit, with standard errors for the `measured` arrays; and the Hessian behind them."""
     parameters, (point, _, gradient) = objective.parameters, outcome.best
@@ -196,6 +196,6 @@ def _conclude(
             "correlation": found.correlation if len(rows) == len(owners) else None,
             "inseparable": tuple(found.inseparable),
         }
-        if found.shortfall > NEGLIGIBLE:
+        if found.shortfall > max(NEGLIGIBLE, tolerance):
             findings["_stop"] = np.array(Stop.STALLED)
     return _fit(objective, outcome, values, **findings), hessian

@@ -104,7 +104,9 @@ class QuasiNewton(eqx.Module):
         settled = exhausted | (turn & (line.promise < tolerance))
         line = choose(settled, self._begin_probe(line), line)
 
-        verdict = jnp.where(line.promise > NEGLIGIBLE, Stop.STALLED, Stop.CONVERGED)
+        verdict = jnp.where(
+            line.promise > jnp.maximum(NEGLIGIBLE, tolerance), Stop.STALLED, Stop.CONVERGED
+        )
         point = line.anchor.point + line.step * line.direction
         return point, line, jnp.where(finished, verdict, Stop.RUNNING)
 
@@ -191,7 +193,7 @@ class QuasiNewton(eqx.Module):
         line = choose(line.polled > 0, self._poll(line, sample, gained), probed)
 
         size = self.bounded.size
-        stuck = (line.promise > NEGLIGIBLE) & (size <= _MEMORY)
+        stuck = (line.promise > jnp.maximum(NEGLIGIBLE, tolerance)) & (size <= _MEMORY)
         alone = (jnp.arange(size) == line.polled // 2) * (1 - 2 * (line.polled % 2))
         next_poll = line._replace(
             direction=alone * self._stride(line.anchor.point),
