@@ -113,7 +113,7 @@ def examine(
     figures = [np.nan] * 6
     if count:
         size = chi_square(np.sum(values**2), count, 1 - risk)
-        bias, (autocorrelation, whiteness) = float(np.mean(values)), _whiteness(values)
+        bias, (correlations, whiteness) = float(np.mean(values)), _whiteness(values)
         # Against the larger of the predicted and the seen spread, so that one fault is told once.
         biased = abs(bias) * np.sqrt(count) > -ndtri(risk / 2) * max(1.0, np.std(values))
         steady = abs(bias) * np.sqrt(count) > -ndtri(min(_DOUBT * risk, 0.5) / 2) * np.std(values)
@@ -126,8 +126,8 @@ def examine(
             )
             found.append(Finding("biased", name, abs(bias), text))
         if whiteness < risk:
-            found.append(_correlated(name, autocorrelation))
-        figures = [bias, *map(float, size[:3]), autocorrelation, whiteness]
+            found.append(_correlated(name, correlations))
+        figures = [bias, *map(float, size[:3]), float(correlations[0]), whiteness]
     problems = tuple(finding.text for finding in found)
     return Channel(count, rejected, *figures, problems, left_out), found  # type: ignore[call-arg, arg-type]
 
@@ -202,17 +202,23 @@ def _wrong_size(
     return [Finding("changing", name, excess.max(), text)]
 
 
-def _correlated(name: str, autocorrelation: float) -> Finding:
-    cause = (
-        "the filter trusts its dynamics too much, or the sensor's errors are correlated"
-        if autocorrelation > 0
-        else "the filter may follow the noise, as when the process noise is set too high"
-    )
+def _correlated(name: str, correlations: np.ndarray) -> Finding:
+    """Tuning can whiten the first lag alone, so a later one is named if it is much the stronger."""
+    lag = int(np.argmax(np.abs(correlations)))
+    if abs(correlations[lag]) > 2 * abs(correlations[0]):
+        pairs, cause = f"those {lag + 1} readings apart", "the model lacks a slow or periodic term"
+    else:
+        lag, pairs = 0, "neighbours"
+        cause = (
+            "the filter trusts its dynamics too much, or the sensor's errors are correlated"
+            if correlations[0] > 0
+            else "the filter may follow the noise, as when the process noise is set too high"
+        )
     text = (
-        f"The innovations of {name} are not white (neighbours correlate by "
-        f"{autocorrelation:+.2f}): {cause}."
+        f"The innovations of {name} are not white ({pairs} correlate by "
+        f"{correlations[lag]:+.2f}): {cause}."
     )
-    return Finding("correlated", name, abs(autocorrelation), text)
+    return Finding("correlated", name, abs(correlations[lag]), text)
 
 
 def _outlier_limit(count: int, risk: float) -> float:
@@ -225,14 +231,14 @@ def _times(mean_square: float) -> str:
     return f"{np.sqrt(mean_square):.3g} times"
 
 
-def _whiteness(values: np.ndarray) -> tuple[float, float]:
-    """The autocorrelation at lag one, and the p-value of the Ljung-Box test."""
+def _whiteness(values: np.ndarray) -> tuple[np.ndarray, float]:
+    """The autocorrelations from lag one, and the p-value of the Ljung-Box test."""
     from scipy.special import chdtrc
 
     count, centred = len(values), values - np.mean(values)
     lags = np.arange(1, min(_LAGS, count // 10) + 1)
     if not len(lags) or not centred.any():
-        return np.nan, np.nan
+        return np.full(1, np.nan), np.nan
     correlations = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred)
     statistic = count * (count + 2) * np.sum(correlations**2 / (count - lags))
-    return float(correlations[0]), float(chdtrc(len(lags), statistic))
+    return correlations, float(chdtrc(len(lags), statistic))

@@ -60,6 +60,7 @@ def test_false_alarms_are_as_rare_as_stated():
         (0.5 * white(), "wider than they need be"),
         (white() + 0.25, "biased by"),
         (signal.lfilter([0.87], [1, -0.5], white()), "not white"),
+        (signal.lfilter([0.87], [1, 0, 0, -0.5], white()), "3 readings apart"),
         (np.where(np.arange(STEPS) == 70, 12, white()), "1 outlier, the worst 12 sigma at time 70"),
         (np.where(np.arange(STEPS) < 50, 0.3, 1.05) * white(), "from time 0 to 49"),
     ],
