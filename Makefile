@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks package benchmark
+.PHONY: demo test test-quick lint notebooks package benchmark
 
 demo: $(VENV)/.has-test
 	$(BIN)/jaxrecon demo
@@ -10,11 +10,19 @@ demo: $(VENV)/.has-test
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile -q
 
+# The engine against dense algebra, the readers, the commands, and the public names.
+QUICK := tests/engine/test_known_answers.py tests/io tests/cases/test_loading.py \
+	tests/cases/test_commands.py tests/test_promises.py tests/test_public_surface.py
+
+test-quick: $(VENV)/.has-test
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile -q $(QUICK)
+
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python .ci/check_imports.py
 
 notebooks: $(VENV)/.has-dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pytest --nbmake --nbmake-timeout 900 \

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from jaxrecon.cases._kinds import KINDS, Kind, Loaded
+from jaxrecon.cases._kinds import KINDS, Loaded
 from jaxrecon.cases._shared_keys import SharedKeys
 from jaxrecon.estimation import Estimate, EstimationError
 from jaxrecon.io import InputError
@@ -35,10 +35,7 @@ def reconstruct(
 ) -> Result:
     """Run a case. With `out`, write its report, table, summary and `result.nc` there."""
     with _running("reconstruct", case, out, method) as (case, loaded, keys, folder):
-        if isinstance(loaded, tuple):
-            result = _noted(case, loaded[0].reconstruct(case, loaded[1]))
-        else:
-            result = _result(case, loaded, keys, keys.applied_to(loaded.problem).solve())
+        result = _result(case, loaded, keys, keys.applied_to(loaded.problem).solve())
         if folder:
             folder.write(result)
     return result
@@ -53,12 +50,6 @@ def tune_case(
 ) -> Tuning:
     """Find the noise levels that fit a case's data best, and reconstruct with them."""
     with _running("tune", case, out, method) as (case, loaded, keys, folder):
-        if isinstance(loaded, tuple):
-            tuning = loaded[0].tune(case, loaded[1], progress)
-            tuning = replace(tuning, result=_noted(case, tuning.result))
-            if folder:
-                folder.write(tuning)
-            return tuning
         solution = keys.applied_to(loaded.problem).solve(progress=progress)
         if solution.fit is None:
             raise InputError(f"kind: {case.kind} has nothing to tune in this case")
@@ -94,18 +85,13 @@ def monte_carlo_case(
         _running("montecarlo", case, out, method) as (case, loaded, keys, folder),
         folder.checkpoint(seed, runs) if folder else contextlib.nullcontext() as checkpoint,
     ):
-        options = {"runs": runs, "seed": seed, "checkpoint": checkpoint, "progress": progress}
-        if isinstance(loaded, tuple):
-            trials = loaded[0].montecarlo(case, loaded[1], **options)
-            trials = replace(trials, notes=[*case.origin.notes, *trials.notes])
-            if folder:
-                folder.write(trials)
-            return trials
         problem, scores = keys.simulated(loaded.problem), loaded.scores
         if not scores:
             shown = loaded.problem.solve().series
             scores = {name: unit for name, unit in shown.units.items() if name in shown.std}
-        study = problem.monte_carlo(scores, **options)
+        study = problem.monte_carlo(
+            scores, runs=runs, seed=seed, checkpoint=checkpoint, progress=progress
+        )
         notes = [*case.origin.notes, *loaded.warnings, *loaded.notes, *keys.study_notes()]
         axis = loaded.axis or ("Time [s]", problem.data.time)
         trials = Trials(study, axis, scores, notes)
@@ -153,10 +139,6 @@ def _result(case: Case, loaded: Loaded, keys: SharedKeys, solution: Solution) ->
     return keys.reported_in(result, solution)
 
 
-def _noted(case: Case, result: Result) -> Result:
-    return replace(result, warnings=list(dict.fromkeys([*case.origin.notes, *result.warnings])))
-
-
 def _chosen(key: str, given: str, names: Sequence[str]) -> str:
     try:
         return choose(given, names)
@@ -180,9 +162,6 @@ def _running(
         method = _chosen("method", method or case.method or kind.methods[0], kind.methods)
         folder = None if out is None else OutputFolder(Path(out), command, case, method, kind.table)
         try:
-            if not isinstance(kind, Kind):
-                yield case, (kind, method), None, folder  # type: ignore[misc]
-                return
             loaded = kind.load(case, method, command)
             yield case, loaded, SharedKeys(case, loaded, command), folder
         except InputError as error:

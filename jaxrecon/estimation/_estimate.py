@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrecon.estimation import _views
+from jaxrecon.estimation import _conversions
 from jaxrecon.estimation._resume import Checkpoint, Kept, checkpoint_at
 from jaxrecon.estimation._status import Status
 from jaxrecon.kernels import diagonal, safe_sqrt, sandwich
@@ -98,7 +98,7 @@ class Estimate(eqx.Module):
     @property
     def dates(self) -> "pd.Index | None":
         """The data's dates or time differences, if it was given any; `time` is then in seconds."""
-        return _views.dates(self)
+        return _conversions.dates(self)
 
     @property
     def errors(self) -> dict[str, Derived]:
@@ -152,22 +152,22 @@ class Estimate(eqx.Module):
 
     def rejected(self, below: float = 0.0) -> "pd.DataFrame":
         """A row for each reading of weight `below` or less: by default, the rejected ones."""
-        return _views.rejected(self, below)
+        return _conversions.rejected(self, below)
 
     def to_xarray(self, units: Mapping[str, str] | None = None) -> "xr.Dataset":
         """Each leaf and its `_std`, the covariance and the innovations. `units` go by leaf name."""
-        return _views.to_xarray(self, units)
+        return _conversions.to_xarray(self, units)
 
     def to_pandas(self, units: Mapping[str, str] | None = None) -> "pd.DataFrame":
         """A column for each entry of the state and for its `_std`, indexed by time."""
-        return _views.to_pandas(self, units)
+        return _conversions.to_pandas(self, units)
 
     def __repr__(self) -> str:
         if isinstance(self.cov, jax.core.Tracer) or not isinstance(
             self.cov, jax.Array | np.ndarray
         ):
             return f"Estimate of {', '.join(self.names)}"
-        return _views.summary(self)
+        return _conversions.summary(self)
 
 
 def program_along(estimate: Estimate, function: Any, role: str) -> Any:

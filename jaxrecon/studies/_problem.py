@@ -180,7 +180,7 @@ class Problem(eqx.Module):
         return mixed, any("tuned values" in str(each.message) for each in caught)
 
     def _is_free(self) -> bool:
-        return any(map(is_free, jax.tree.leaves((self.model, self.options), is_leaf=is_free)))
+        return _has_marks((self.model, self.options))
 
     def _estimate(self, throw: bool) -> Estimate:
         model, options = resolve((self.model, self.options))
@@ -190,12 +190,14 @@ class Problem(eqx.Module):
         return {} if self.guess is None else {"guess": self.guess}
 
     def _tuned_by(self, tuner: Callable[..., Fit] | None, progress: bool) -> Fit:
-        options = {name: part for name, part in self.options.items() if name != "outliers"}
+        options = dict(self.options)
+        # A rule with a setting to tune must stay in the likelihood.
+        rules = None if _has_marks(options.get("outliers")) else options.pop("outliers", None)
         if tuner is None:
             tuner = tune
             if self.guess is not None:
                 options |= {"estimator": smooth, **self._start()}
-        if self.options.get("outliers") is None:
+        if rules is None:
             return tuner(self.model, self.data, progress=progress, **options)
         wild = self._wild_readings()
         for _ in range(_MOST_ROUNDS):
@@ -229,6 +231,10 @@ class _Trial(eqx.Module):
         if isinstance(truth, Simulation):
             truth = drawn.outputs(_at_truth(estimate, truth.truth)).mean
         return drawn.outputs(estimate).against(truth, self.units)
+
+
+def _has_marks(tree: PyTree) -> bool:
+    return any(map(is_free, jax.tree.leaves(tree, is_leaf=is_free)))
 
 
 def _paired(first: Posterior, second: Posterior) -> Posterior:

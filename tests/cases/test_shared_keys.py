@@ -73,8 +73,10 @@ def test_tune_fits_a_slow_error_and_prints_its_keys(level):
     assert tuning.settings["sensors.gauge.correlation_time"].endswith(" s")
 
 
-def test_a_study_draws_the_stated_errors(level):
-    trials = monte_carlo_case(with_keys(level, 'bias = "5 +/- 1 m"'), runs=200, progress=False)
+@pytest.mark.parametrize("method", ["filter", "smooth"])  # the second has a truth of its own
+def test_a_study_draws_the_stated_errors(level, method):
+    case = with_keys(level, 'bias = "5 +/- 1 m"')
+    trials = monte_carlo_case(case, runs=200, method=method, progress=False)
     score = trials.study.pointwise["height"]
     assert score.rmse.value[-1] == pytest.approx((1 / 4 + 1 / 1.005) ** -0.5, rel=0.15)
 

@@ -18,7 +18,7 @@ from jaxrecon.systems.airdata._prior import PriorAtmosphere
 from jaxrecon.systems.airdata._problem import air_data_problem, reconstruct
 from jaxrecon.systems.airdata._result import Reconstruction
 from jaxrecon.systems.airdata._sensors import air_data
-from jaxrecon.systems.airdata._simulate import simulate_entry
+from jaxrecon.systems.airdata._simulate import SimulatedEntry, simulate_entry
 
 ImuRecord, Record, Vehicle = ImuSamples, AirDataRecord, AirDataVehicle
 
@@ -39,6 +39,7 @@ __all__ = [
     "Reconstruction",
     "Record",
     "Setup",
+    "SimulatedEntry",
     "Vehicle",
     "aerodynamic_loads",
     "air_data",

@@ -3,6 +3,7 @@
 from jaxrecon.physics.free_molecular import cylinder_drag
 from jaxrecon.systems.thermosphere._atmosphere import Thermosphere
 from jaxrecon.systems.thermosphere._fit import (
+    TunedPasses,
     fit_argentiero,
     fit_whole_pass,
     pass_problem,
@@ -16,7 +17,7 @@ from jaxrecon.systems.thermosphere._passes import (
     split_legs,
     stack_passes,
 )
-from jaxrecon.systems.thermosphere._result import PassFit
+from jaxrecon.systems.thermosphere._result import DensityProfile, PassFit
 from jaxrecon.systems.thermosphere._simulation import (
     explorer_density,
     explorer_pass,
@@ -27,10 +28,12 @@ from jaxrecon.systems.thermosphere._simulation import (
 Vehicle = Spacecraft
 
 __all__ = [
+    "DensityProfile",
     "Pass",
     "PassFit",
     "Spacecraft",
     "Thermosphere",
+    "TunedPasses",
     "Vehicle",
     "cylinder_drag",
     "density_pass",

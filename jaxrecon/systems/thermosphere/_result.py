@@ -31,7 +31,7 @@ _KM = 1e3
 _LEVELS = 256  # altitudes are padded to a multiple of this, so that profiles share one program
 
 
-class Profile(NamedTuple):
+class DensityProfile(NamedTuple):
     """The smooth profile, with one sigma.
 
     The temperature is that which explains the density's scale height at the stated molar mass
@@ -82,12 +82,12 @@ class PassFit(eqx.Module):
         """Which readings were set aside as outliers."""
         return self.estimate.innovations[SENSOR].weight == 0
 
-    def profile(self, altitude: Float[ArrayLike, " levels"]) -> Profile:
+    def profile(self, altitude: Float[ArrayLike, " levels"]) -> DensityProfile:
         """Density and temperature at any altitudes, from all the readings."""
         altitude = jnp.atleast_1d(jnp.asarray(altitude, float))
         padded = jnp.pad(altitude, (0, -altitude.size % _LEVELS), "edge")
         found = each_pass(_profile, (self.atmosphere, padded), self.readings, self.estimate)
-        return Profile(*found[..., : altitude.size].swapaxes(0, -2))
+        return DensityProfile(*found[..., : altitude.size].swapaxes(0, -2))
 
     def fitted(self) -> tuple[Column, Column]:
         """The readings that the smooth profile implies, and the scatter expected about them."""
@@ -116,7 +116,7 @@ class PassFit(eqx.Module):
         known = np.where(columns[:, 1:] < columns[:, :1], columns, np.nan).reshape(4, -1)
         lowest, highest = map(float, self.sensed_range())
         outside = ~((altitude >= lowest) & (altitude <= highest))
-        return Profile(*known).along(altitude, extrapolated=outside.astype(np.int8)).table()
+        return DensityProfile(*known).along(altitude, extrapolated=outside.astype(np.int8)).table()
 
     def to_pandas(self) -> "pd.DataFrame":
         """The same table, indexed by altitude."""

@@ -1,5 +1,6 @@
 """A kind of case small enough to have a closed form: a constant height, read by one gauge."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Annotated, Literal
 
@@ -7,7 +8,19 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxrecon import Data, Free, Gaussian, Model, Noise, Problem, Sensor, Series, diagnose, filter
+from jaxrecon import (
+    Data,
+    Free,
+    Gaussian,
+    Model,
+    Noise,
+    Problem,
+    Sensor,
+    Series,
+    diagnose,
+    filter,
+    smooth,
+)
 from jaxrecon.cases import Kind, Loaded, Result
 from jaxrecon.io.schema import (
     Case,
@@ -80,10 +93,23 @@ def outputs(estimate):
     return Series(estimate.time, estimate.mean, estimate.std, {"height": "m"}, estimate.status.ok)
 
 
+def draw(case, problem, key):
+    level, noise = jax.random.split(key)
+    true = case.prior.height.value + case.prior.height.std * jax.random.normal(level)
+    readings = true + case.gauge.noise * jax.random.normal(noise, problem.data.time.shape)
+    return replace(problem, data=problem.data.replace(readings={"gauge": readings})), {
+        "height": true
+    }
+
+
 def load(case, method, command):
     noise = Free(case.gauge.noise, name="noise") if command == "tune" else case.gauge.noise
+    problem = Problem(*build(case, noise), outputs, estimator=filter)
+    if method == "smooth":
+        problem = replace(problem, estimator=smooth)
+        problem = replace(problem, truth=partial(draw, case, problem))
     return Loaded(
-        Problem(*build(case, noise), outputs, estimator=filter),
+        problem,
         partial(report, case),
         settings=lambda fit: {"gauge.noise": f"{fit.values['noise']:.3g} m"},
         units={"noise": "m"},
@@ -93,7 +119,7 @@ def load(case, method, command):
 def report(case, solution):
     table = solution.series.table()
 
-    def draw(panels):
+    def plot(panels):
         plot_column(table, "height_m", ax=panels[0], label=case.title)
         plot_innovations(solution.estimate, ax=panels[1])
 
@@ -101,7 +127,7 @@ def report(case, solution):
         table,
         summary={"last_height_m": solution.series.mean["height"][-1], "unknown": np.nan},
         diagnosis=diagnose(solution.estimate, cures=False),
-        charts=[Chart(case.title, draw, panels=(1, 2))],
+        charts=[Chart(case.title, plot, panels=(1, 2))],
         tables={"names": pd.DataFrame({"name": [case.title], "value": [-1.5]})},
     )
 
@@ -113,4 +139,4 @@ def example(seed):
     return Example(CASE, {"gauge.csv": {"time [s]": time, "height [m]": readings}}, truth)
 
 
-KIND = Kind(LevelCase, load, ("filter",), {"level": example})
+KIND = Kind(LevelCase, load, ("filter", "smooth"), {"level": example})
