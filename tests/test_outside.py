@@ -6,10 +6,12 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import linalg
 
 import jaxrecon as rc
+from jaxrecon.cases.entry._reading import read_case
 from tests.installed import outsider_installed
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -50,6 +52,22 @@ def test_a_pose_on_se2_under_a_rule_of_its_own_follows_the_groups_algebra(parts)
     expected = end @ linalg.expm(np.array([[0, -angle, x], [angle, 0, y], [0, 0, 0]]))
     assert found.innovations["fix"].weight[8, 0] == pytest.approx(weight)
     np.testing.assert_allclose(found.mean["pose"][8], expected, atol=1e-10)
+
+
+def test_an_entry_case_takes_the_sensor_only_once_it_is_installed(tmp_path):
+    case = rc.write_example("entry", tmp_path / "case")
+    time = pd.read_csv(case.parent / "truth.csv")["time_s"][50:60]
+    rows = pd.DataFrame({"time [s]": time, "sounder [kPa]": 2.0})
+    rows.to_csv(case.parent / "sounder.csv", index=False)
+    table = '[sounder]\nfile = "sounder.csv"\nnoise = "0.1 hPa"\ngain = "50 %"\n'
+    case.write_text(f'{case.read_text()}\n{table}[sensors.sounder]\nbias = "3 +/- 2 Pa"\n')
+    with pytest.raises(rc.InputError, match="sounder: is not a known key"):
+        rc.load_case(case)
+    with outsider_installed(tmp_path):
+        aid = read_case(rc.load_case(case)).aids["sounder"]
+    np.testing.assert_allclose([aid.noise, aid.bias, aid.bias_std], [10, 3, 2])
+    np.testing.assert_allclose(aid.readings, np.full(10, 2000))
+    assert aid.instrument(None, {"dynamic_pressure": 8.0}) == 4
 
 
 def test_an_installed_kind_is_offered_after_the_built_in_ones(tmp_path):
