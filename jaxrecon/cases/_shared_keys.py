@@ -44,7 +44,10 @@ def slow_error(
             raise InputError(f"sensors.{sensor}.slow_uncertainty: a zero cannot be tuned")
         prior = Within(factor=_ROUGHLY)
         given = {k: Free(v, name=f"sensors.{sensor}.{k}", prior=prior) for k, v in given.items()}
-    return GaussMarkov(*given.values(), mean=np.zeros(shape), name=f"{sensor}_slow")
+    size, time = given.values()
+    return GaussMarkov(
+        std=size, time=time, mean=np.zeros(shape), consider=False, name=f"{sensor}_slow"
+    )
 
 
 class SharedKeys:
@@ -94,8 +97,8 @@ class SharedKeys:
                     data = _with_rates(data, self.loaded.smooth_inputs)
                     sensors[name] = sensors[name].replace(measure=_Earlier(sensors[name].measure))
         if stated := {n: _RULES[k["outliers"]]() for n, k in self.keys.items() if "outliers" in k}:
-            own = options.get("outliers")
-            rules = (own if isinstance(own, dict) else dict.fromkeys(sensors, own)) | stated
+            usual = options.get("outliers")
+            rules = (usual if isinstance(usual, dict) else dict.fromkeys(sensors, usual)) | stated
             options["outliers"] = {n: rule for n, rule in rules.items() if rule is not None} or None
         return replace(problem, model=model.replace(sensors=sensors), data=data, options=options)
 
@@ -190,14 +193,14 @@ class SharedKeys:
             _processes(solution.problem.model),
         )
         shared = {f"{s}_{kind}": s for s in self.units for kind in ("bias", "slow")}
-        units = {name: self.units[sensor] for name, sensor in shared.items()} | {
+        units: dict[str, Any] = {name: self.units[sensor] for name, sensor in shared.items()} | {
             **self.loaded.errors
         }
         for name in (name for name in units if name in found):
             time = np.atleast_2d(solution.estimate.time)
             mean, std = (np.reshape(each, (*time.shape, -1)) for each in found[name])
             places = list(np.ndindex(mean.shape[::2]))
-            labels = self.loaded.channels.get(name) or self.loaded.channels.get(
+            labels: Any = self.loaded.channels.get(name) or self.loaded.channels.get(
                 shared.get(name, "")
             )
             labels = labels or ([""] if len(places) == 1 else range(1, len(places) + 1))
@@ -249,9 +252,9 @@ def _with_rates(data: Data, names: Any) -> Data:
     axis = data.time.ndim - 1
 
     def rate(values: Array) -> Array:
-        span = jnp.gradient(data.time, axis=axis)
+        span = jnp.asarray(jnp.gradient(data.time, axis=axis))
         span = span.reshape(span.shape + (1,) * (values.ndim - span.ndim))
-        return jnp.gradient(values, axis=axis) / jnp.where(span > 0, span, jnp.inf)
+        return jnp.asarray(jnp.gradient(values, axis=axis)) / jnp.where(span > 0, span, jnp.inf)
 
     rates = {name: rate(data.inputs[name]) for name in names}
     return data.replace(inputs=data.inputs | {"row_time": data.time, "rates": rates})

@@ -61,7 +61,7 @@ def read_flight(case: AirDataCase, method: Any) -> Flight:
         check_imu(case, imu, time, turning)
         loads = aerodynamic_loads(setup.vehicle, imu, time, _firings(case, navigation))
         left_out = case.keys_for("loads").left_out(time)[:, None]
-        loads = replace(loads, value=np.where(left_out, np.nan, loads.value))
+        loads = replace(loads, value=jax.numpy.where(left_out, np.nan, loads.value))
         if case.jets is None:
             notes.append("No jets are given, so all force and moment is taken to be aerodynamic.")
 

@@ -39,7 +39,7 @@ def set_up(case: OrbitCase) -> Setup:
     }
     if not (given := np.isfinite([*readings.values()]).any(axis=0)).any():
         raise InputError("leave_out: leaves no tracking")
-    tracking = tracking._replace(readings=readings).select(given)
+    tracking = tracking._replace(readings=readings).select(np.flatnonzero(given))
     if case.tracking.round_trip:
         tracking = _halved(tracking)
     start = float(tracking.time.min())

@@ -25,7 +25,8 @@ def load(case: ThermosphereCase, method: Any, command: str) -> Loaded:
             atmosphere = PassFit.of(learning.using(learning.tune()[0].values).solve()).atmosphere
             notes.append("The readings scatter more than the case allows, so waves were learned.")
         truth = fit_whole_pass(atmosphere, first)
-        altitude = np.linspace(*map(float, truth.sensed_range()), num=50)
+        lowest, highest = map(float, truth.sensed_range())
+        altitude = np.linspace(lowest, highest, 50)
         source = f"pass {names[0]}" if names[0] else "the readings"
         notes.append(
             f"The truth is the whole-pass fit of {source}. "
@@ -37,7 +38,7 @@ def load(case: ThermosphereCase, method: Any, command: str) -> Loaded:
     batch = stack_passes([first, *others]) if others else first
     learns = command == "reconstruct" and method == "whole-pass"
     excess = _excess_scatter(case, batch) if learns else None
-    free = ["noise", "waves"] if command == "tune" else ["waves"] if excess else []
+    free: list[Any] = ["noise", "waves"] if command == "tune" else ["waves"] if excess else []
     return loaded(
         posed(atmosphere, batch, free=free),
         partial(make_result, case, method, names, excess),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -184,6 +185,9 @@ def _charts(fits: dict[str, PassFit], profiles: dict[str, xr.Dataset]) -> list[C
             sensed, "density_kg_m3", ax=ax, label=label, color=color, relative=True, vertical=True
         )
 
+    def innovations(fit: PassFit, ax: Axes) -> None:
+        plot_innovations(fit.estimate, ax=ax)
+
     return [
         Chart("Density", overlaid(plot_pass_density), "Readings, the fit and its 95% band."),
         Chart("Uncertainty", overlaid(sigma), "Where drag is above the noise."),
@@ -193,9 +197,7 @@ def _charts(fits: dict[str, PassFit], profiles: dict[str, xr.Dataset]) -> list[C
             "About the smooth profile, with the 95% band expected. A cross is a rejected reading.",
         ),
         *(
-            Chart(
-                f"Innovations {name}".strip(), lambda ax, f=fit: plot_innovations(f.estimate, ax=ax)
-            )
+            Chart(f"Innovations {name}".strip(), partial(innovations, fit))
             for name, fit in fits.items()
         ),
     ]

@@ -86,7 +86,7 @@ def aerodynamic_loads(
     width, tick = float(np.median(np.diff(time))), float(np.median(np.diff(ticks)))
     slices = max(2, math.ceil(width / tick - 1e-6))
     given = as_arrays((vehicle, imu, firings), "the vehicle, the IMU or the firings")
-    return _averaged(*given, *map(jnp.asarray, (time, width, tick)), slices)
+    return _averaged(*given, jnp.asarray(time), jnp.asarray(width), jnp.asarray(tick), slices)
 
 
 @eqx.filter_jit

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from jaxrecon.components import Process
 from jaxrecon.estimation import Estimate, filter, smooth
@@ -92,7 +92,7 @@ def _tune(about_orbit: bool, model: Model, data: Data, **options: Any) -> Fit:
 
 def _draw(
     problem: Problem, errors: TrackingErrors, key: PRNGKeyArray
-) -> tuple[Problem, dict[str, Array]]:
+) -> tuple[Problem, dict[str, Any]]:
     initial, data = errors.draw(key)
     model = eqx.tree_at(
         lambda model: (model.prior.mean["position"], model.prior.mean["velocity"]),

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrecon.components import Process
-from jaxrecon.model import Data, Gaussian, Model, Noise, Sensor
+from jaxrecon.model import At, Data, Gaussian, Model, Noise, Sensor
 from jaxrecon.studies import simulate
 from jaxrecon.systems.orbit._data import orbit_data, slot_of_rows
 from jaxrecon.systems.orbit._problem import OrbitProblem
@@ -22,6 +22,10 @@ from jaxrecon.systems.orbit._simulation import predicted_readings
 States = Float[np.ndarray, "steps 6"]
 
 _LAST_RUN = 2**32 - 1
+
+
+def _nothing(like: Array, x: Array, at: At) -> Array:
+    return jnp.zeros_like(like)
 
 
 class TrackingErrors(eqx.Module):
@@ -61,7 +65,7 @@ class TrackingErrors(eqx.Module):
             noise = self.noise[name] * jax.random.normal(noise_key := next(keys), exact.shape)
             readings[name] = exact + bias[station] + noise
             if (slow := self.slow.get(f"{name}_slow")) is not None:
-                alone = Sensor(lambda x, at, std=std: 0 * std, noise=Noise(std=0.0), error=slow)
+                alone = Sensor(eqx.Partial(_nothing, std), noise=Noise(std=0.0), error=slow)
                 model = Model(Gaussian(0.0, std=0.0), sensors={name: alone})
                 drawn = simulate(model, self.exact.time, jax.random.fold_in(noise_key, 1)).data
                 readings[name] += jnp.take_along_axis(drawn.readings[name], station, axis=1)

@@ -233,7 +233,11 @@ def _smooth_one(shared: tuple[Model, Outliers], data: Data) -> Estimate:
     model, rule = shared
 
     def settle(guess: Any, on: Array) -> tuple[Any, Estimate]:
-        options = {"passes": _RELINEARISATIONS, "tolerance": _TOLERANCE, "throw": False}
+        options: dict[str, Any] = {
+            "passes": _RELINEARISATIONS,
+            "tolerance": _TOLERANCE,
+            "throw": False,
+        }
         found = smooth(model, data, guess=guess, outliers=_Switched(rule, on), **options)
         return found.mean, found
 

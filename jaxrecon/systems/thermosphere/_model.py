@@ -82,7 +82,8 @@ def whole_pass_model(reading: "Reading") -> Model:
 
 def _model(parameters: tuple[State, State], noise: Any, consider: bool) -> Model:
     (mean, std), unit = parameters, Constant(1.0, consider=consider)
-    departure = Matern32(1.0, noise.reading.atmosphere.correlation_time)  # waves are smooth
+    time = noise.reading.atmosphere.correlation_time  # of the waves, which are smooth
+    departure = Matern32(1.0, time)  # type: ignore[call-arg, arg-type]
     return Model(
         Gaussian(mean, std=std),
         sensors={SENSOR: Sensor(noise.reading, noise=Noise(std=noise))},
@@ -163,7 +164,7 @@ class Reading(eqx.Module):
             + self.atmosphere.variability * x["departure"]
         )
         drag = row["drag_factor"] * row["speed"] ** 2 * density * jnp.exp(log_error)
-        drag, noise = drag + row["bias_std"] * x["bias"], self.noise_scale * row["reading_std"]
+        drag, noise = drag + row["bias_std"] * x["bias"], row["reading_std"] * self.noise_scale
         if self.axes == 1:
             return drag, noise
         mean, std = norm_moments(drag / noise)
