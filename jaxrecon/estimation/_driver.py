@@ -155,6 +155,8 @@ def set_up(
     systems = [system, solving_for_all(system)] if system.considered.any() else [system]
     if start is None:
         return [(each, parts) for each in systems], record, settings
+    elapsed = record.at.elapsed.at[0].set(start.elapsed.astype(system.dtype))
+    record = record._replace(at=record.at._replace(elapsed=elapsed))
     at = jax.tree.map(lambda column: column[0], record.at)
     pairs = zip(systems, start.priors, strict=False)
     filters = [resumed(each, parts, at, prior, start) for each, prior in pairs]

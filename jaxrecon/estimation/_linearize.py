@@ -107,6 +107,9 @@ def observe(
         return innovation, jacobian, noise, magnitude, fault
 
     observed = ~jnp.isnan(readings)
+    for channels in system.sensors:
+        if (placed := system.can_place(channels, at)) is not True:
+            observed = observed.at[channels.span].set(observed[channels.span] & placed)
     inside = within_bounds(system.layout, prediction.anchor, point.offset, predicted)
     point = point._replace(offset=inside)
     none = jnp.zeros((0, system.layout.size), system.dtype)

@@ -11,6 +11,7 @@ from jaxrecon.estimation._progress import Progress, choose, systems_of
 from jaxrecon.estimation._resume import centred
 from jaxrecon.estimation._status import Cause
 from jaxrecon.estimation._step import start
+from jaxrecon.kernels import matvec
 from jaxrecon.model import Noise
 from jaxrecon.model._motion import Packed
 from jaxrecon.model._system import System
@@ -37,10 +38,16 @@ def reset(
         anew = start(each, parts, at)
         belief = choose(restarts, anew, belief)
         anchor, covariance = centred(system.layout, belief.anchor, belief.offset, belief.covariance)
-        anchor = anchor.at[: given.size].set(jnp.where(given, values, anchor[: given.size]))
+        # A delayed sensor's copies of the past keep their distance from the state.
+        before, copying = anchor[: given.size], jnp.asarray(system.copying)
+        after = jnp.where(given, values, before)
+        shift = matvec(copying, system.state.minus(after, before))
+        anchor = system.layout.plus(anchor, shift).at[: given.size].set(after)
         if fresh is not None:
-            kept = jnp.asarray(~np.isin(np.arange(system.layout.size), fresh.indices))
-            covariance = covariance.mask(kept).add(fresh.embed(system.layout.size)).square()
+            replaced = np.isin(np.arange(system.layout.size), fresh.indices)
+            lost = jnp.pad(copying, ((0, 0), (0, replaced.size - system.state.size))) * replaced
+            kept = covariance.transform(jnp.eye(len(lost), dtype=lost.dtype) - lost)
+            covariance = kept.add(fresh.embed(system.state.size).transform(copying)).square()
         bad = not_finite(anchor, covariance.factor), Cause.BAD_PRIOR, 0
         beliefs.append(
             belief._replace(

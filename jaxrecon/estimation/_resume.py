@@ -44,6 +44,7 @@ class Checkpoint(eqx.Module):
     """One row of a result, for `start=`."""
 
     time: Float[Array, ""]
+    elapsed: Float[Array, ""]
     clock: tuple[Float[Array, ""], Dates] | None  # any one time, in seconds and as a date
     inputs: Any
     priors: tuple[Prior, Prior]  # the second filter solves for the consider parameters
@@ -112,7 +113,10 @@ def checkpoint_at(estimate: "Estimate", row: int) -> Checkpoint:
     )
     clock = dates and (time, dates)
     components, histories = _components(whole), tuple(sorted(estimate.adaptation))
-    return Checkpoint(time, clock, inputs, (own, solved), whole.layout, components, histories)
+    elapsed = (time - estimate.time[max(row % steps - 1, 0)]).astype(cov.dtype)
+    return Checkpoint(
+        time, elapsed, clock, inputs, (own, solved), whole.layout, components, histories
+    )
 
 
 def checkpoint_of(system: System, beliefs: tuple[Belief, ...], histories: Any) -> Checkpoint:
@@ -124,7 +128,7 @@ def checkpoint_of(system: System, beliefs: tuple[Belief, ...], histories: Any) -
 
     own, solved = prior(beliefs[0]), prior(beliefs[-1])
     at, names = beliefs[0].at, (_components(system), tuple(sorted(histories)))
-    return Checkpoint(at.t, None, at.inputs, (own, solved), system.layout, *names)
+    return Checkpoint(at.t, at.elapsed, None, at.inputs, (own, solved), system.layout, *names)
 
 
 def on_its_clock(data: Data, start: Checkpoint) -> Data:

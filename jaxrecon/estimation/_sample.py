@@ -23,6 +23,7 @@ from jaxrecon.estimation._trace import Step, Trace, ask, beyond
 from jaxrecon.kernels import matvec, smooth_backward
 from jaxrecon.model import At, Data, Model
 from jaxrecon.model._arrays import as_function
+from jaxrecon.model._bounded import is_bounded, truncated_draw
 from jaxrecon.model._joint import Joint
 from jaxrecon.model._model import require_count
 from jaxrecon.model._slots import reported
@@ -145,9 +146,13 @@ def path(trace: Trace, normals: Normals) -> Float[Array, "steps packed"]:
     first = matvec(trace.prior.cholesky(), normals.prior)
     errors, whitened, shift, moved = lax.scan(forward, first, (steps, *normals[1:]))[1]
 
-    def finish(correction: Array, _: Array, anchor: Array, offset: Array) -> Array:
-        return system.layout.plus(anchor, offset + correction)
+    def finish(correction: Array, cov: Array, anchor: Array, offset: Array, *mean: Array) -> Array:
+        if not mean:
+            return system.layout.plus(anchor, offset + correction)
+        return truncated_draw(system.layout, anchor, mean[0], cov, offset + correction)
 
     links = steps.link._replace(whitened=whitened, shift=shift, moved=moved)
-    anchors, offsets = steps.belief.anchor, steps.belief.offset + errors
-    return smooth_backward(links, system.considered, finish, anchors, offsets)
+    rows = [steps.belief.anchor, steps.belief.offset + errors]
+    if is_bounded(system.layout):
+        rows.append(steps.belief.offset + smooth_backward(steps.link, system.considered)[0])
+    return smooth_backward(links, system.considered, finish, *rows)

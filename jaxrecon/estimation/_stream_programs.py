@@ -71,6 +71,7 @@ def begin(
     else:
         check_inputs(origin, row.inputs)
         at = at._replace(t=origin.time.astype(float), inputs=origin.inputs)
+        at = at._replace(elapsed=origin.elapsed.astype(dtype))
         widened = jax.tree.map(lambda a, b: a.astype(jnp.result_type(a, b)), row.inputs, at.inputs)
         row = row._replace(inputs=widened)
         beliefs = tuple(

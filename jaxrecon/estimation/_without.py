@@ -21,9 +21,13 @@ def without_readings(data: Data, drop: Estimate | Mapping[str, Bool[ArrayLike, "
 
     Raises `ValueError` for an unknown sensor, or a mask of another type or shape.
     """
-    if isinstance(drop, Estimate):
-        drop = {name: found.weight == 0 for name, found in drop.innovations.items()}
     readings = dict(data.readings)
+    if isinstance(drop, Estimate):
+        masks = {name: found.weight == 0 for name, found in drop.innovations.items()}
+        for name in masks.keys() & readings.keys():
+            if (masks[name].shape[-1], readings[name].shape[-1]) == (3, 4):
+                masks[name] = masks[name].any(-1, keepdims=True)  # a quaternion goes whole
+        drop = masks
     for name, given in drop.items():
         if name not in readings:
             raise ValueError(f"There are no readings of {name!r}; there are of {list(readings)}")

@@ -19,6 +19,7 @@ from jaxrecon.model._layout import Layout
 from jaxrecon.model._model import Continuous, Model
 from jaxrecon.model._process import Process, ScaleFactor
 from jaxrecon.model._slots import Slot, States, reported
+from jaxrecon.model._solvers import Euler
 
 _Found = tuple[Any, str, tuple[int, ...], Any]  # a place, its target and shape, and what is there
 
@@ -52,6 +53,8 @@ class Components:
         self.size = self.slots[-1].span.stop if self.slots else 0
         flows = isinstance(model.dynamics, Continuous)
         interpolates = flows and getattr(model.dynamics, "inputs", None) == "linear"
+        # Euler's method sees one end of the line alone, so it is given the line's mean.
+        self._levels = isinstance(getattr(model.dynamics, "solver", None), Euler)
         places = [
             slot.place if process._varies else None
             for slot, process in zip(self.slots, self.processes, strict=True)
@@ -101,6 +104,7 @@ class Components:
                 after = after + driving[used:][: after.size].reshape(after.shape)
                 used += after.size
             ends = [mean + after[:, k, None] for k in (-2, -1)] if lined else [before] * 2
+            ends = [(ends[0] + ends[1]) / 2] * 2 if self._levels else ends
             pieces.append((mean + after[:, : slot.order], *ends))
         return Moved(*(self._join([piece[k] for piece in pieces]) for k in range(3)))
 

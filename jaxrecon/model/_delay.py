@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxrecon.kernels import safe_reciprocal, take_rows
 from jaxrecon.model._at import At
-from jaxrecon.model._bounded import Bounded
+from jaxrecon.model._bounded import as_copy
 from jaxrecon.model._layout import Layout, Leaf, tangent_indices
 from jaxrecon.model._manifolds import Known
 from jaxrecon.model._motion import Flowing, Interval, Packed, Stepping
@@ -28,13 +28,7 @@ class DelayLine:
         self, delay: Array, copies: int, state: Layout, leaves: list[Leaf], start: int
     ) -> None:
         self.delay, self.copies, self.state = delay, copies, state
-        # A bound holds the state alone: on each copy it would count again.
-        copy = [
-            np.empty(leaf.shape)
-            if isinstance(leaf.kind, Bounded)
-            else leaf.marked(np.empty(leaf.shape))
-            for leaf in leaves
-        ]
+        copy = [as_copy(leaf.marked(np.empty(leaf.shape))) for leaf in leaves]
         self._copy = Layout.of(copy)
         self._packed = [index for leaf in leaves for index in leaf.packed]
         self._tangent = tangent_indices(leaves)

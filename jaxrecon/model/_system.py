@@ -16,7 +16,7 @@ from jaxrecon.model._delay import DelayLine, typical_step
 from jaxrecon.model._input_noise import InputNoise
 from jaxrecon.model._joint import Joint
 from jaxrecon.model._layout import Layout, unknown_name
-from jaxrecon.model._model import Continuous, Model
+from jaxrecon.model._model import Continuous, Discrete, Model
 from jaxrecon.model._motion import Flowing, Interval, Mesh, Packed, Stepping, value_and_jacobian
 from jaxrecon.model._samples import interpolated
 from jaxrecon.model._slots import States, seen_row, totals, true_inputs
@@ -99,6 +99,22 @@ class System:
                 np.zeros(self.carried, bool),
             ]
         )
+
+    @property
+    def copying(self) -> np.ndarray:
+        """The matrix that moves each entry of the user's state, and its copies with it."""
+        own = np.eye(self.state.size, dtype=self.dtype)
+        gaps = [
+            np.zeros((rows, len(own)), own.dtype) for rows in (self.components.size, self.carried)
+        ]
+        return np.vstack([own, gaps[0], own[self._copied], gaps[1]])
+
+    def can_place(self, channels: Channels, at: At) -> Any:
+        """A delay means nothing to `Discrete` dynamics until the length of a step is known."""
+        line = self._delays.get(channels.name)
+        if line is None or not isinstance(self.model.dynamics, Discrete):
+            return True
+        return (at.dt > 0) | (at.elapsed > 0) | (line.delay == 0)
 
     def channels_of(self, name: str, field: str) -> Channels:
         known = {channels.name: channels for channels in self.sensors}

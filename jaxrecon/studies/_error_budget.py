@@ -59,7 +59,8 @@ def error_budget(
     """Split the variance of an estimate among the prior, each noise and each consider parameter.
 
     A share is the error that its source alone would leave in this estimator. It is not the gain
-    from removing that source, since the estimator would then weigh the rest differently.
+    from removing that source, since the estimator would then weigh the rest differently. The shares
+    add up to the variance before any `Bounded` leaf is truncated.
 
     Args:
         model: The model.
@@ -71,6 +72,8 @@ def error_budget(
     """
     if estimator is not filter and estimator is not smooth:
         raise TypeError("estimator must be filter or smooth; give its options as keywords.")
+    if options.get("start") is not None:
+        raise ValueError("A budget cannot resume, since start= hides its errors' sources.")
     estimate = estimator(model, data, **options)
     model = traced(model, data)
     parts = Parts(options.get("method"), options.get("adapt", ()), options.get("outliers"))

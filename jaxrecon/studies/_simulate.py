@@ -20,6 +20,7 @@ from jaxrecon.kernels import (
 )
 from jaxrecon.model import At, Data, Model
 from jaxrecon.model._arrays import check_precision, working_dtype
+from jaxrecon.model._bounded import reflected
 from jaxrecon.model._components import with_processes
 from jaxrecon.model._data import check_shapes, rows_of
 from jaxrecon.model._free import resolve
@@ -90,13 +91,15 @@ def _simulate(model: Model, template: Data, key: PRNGKeyArray) -> Simulation:
     mean, prior = system.prior(first)
     kick = _draw(prior, jax.random.normal(prior_key, prior.factor.shape[1:], dtype))
     # No step of the truth may be coarser than a filter's, whatever sigma that filter reaches.
-    start, certain = system.layout.plus(mean, kick), prior.scale(jnp.asarray(jnp.finfo(dtype).eps))
+    start = reflected(system.layout, system.layout.plus(mean, kick))
+    certain = prior.scale(jnp.asarray(jnp.finfo(dtype).eps))
 
     def move(state: Array, interval: Interval, added: Array, driving: Array) -> Array:
         mesh = system.mesh(state, certain, interval)
         fresh = _draw(system.fresh_noise(state, interval.at, interval.at), driving)
         kick = _draw(system.added_noise(state, interval, mesh), added)
-        return system.layout.plus(system.transition(state, fresh, interval, mesh), kick)
+        moved = system.transition(state, fresh, interval, mesh)
+        return reflected(system.layout, system.layout.plus(moved, kick))
 
     def step(state: Array, row: tuple[Interval, Array, Array]) -> tuple[Array, Array]:
         replay, _ = inline_products(lambda: move(state, *row))

@@ -61,7 +61,16 @@ def only(source: Source, system: System, at: At) -> Model:
         def factor(x: Any, at: At) -> dict[str, Any]:
             spread = whole(x, at)
             kept = spread.covariance.mask(keep[np.array(spread.indices, int)])
-            return {JOIN.join(leaf.name for leaf in spread.leaves): kept.factor}
+            form, value = given_form(noise)
+            value = by_name(value(x, at), form) if callable(value) else value
+            blocks, start = {}, 0
+            for _, leaves, entry in named_blocks(value, layout, form):
+                # Leaves that are independent stay apart, as those on two clocks must.
+                for group in [leaves] if np.ndim(entry) == 2 else [[leaf] for leaf in leaves]:
+                    stop = start + len(tangent_indices(group))
+                    own = kept.take(range(start, stop)).square().factor
+                    blocks[JOIN.join(leaf.name for leaf in group)], start = own, stop
+            return blocks
 
         return Noise(factor=factor)
 

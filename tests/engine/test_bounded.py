@@ -68,3 +68,22 @@ def test_a_simulation_is_reflected_at_the_bounds():
 def test_a_prior_outside_its_bounds_is_refused():
     with pytest.raises(ValueError, match="strictly between"):
         rc.Bounded([1.0, 0.0], lower=0.0)
+
+
+def test_a_delayed_sensor_and_passes_follow_a_state_that_leaves_its_bound():
+    data = rc.Data(TIME, {"gauge": np.r_[0.2, -0.3, -0.3, -0.2, np.linspace(0.2, 4, 16)]})
+    free, bounded = (gauge(mean, drift=0.3, noise=0.3) for mean in (0.5, rc.Bounded(0.5, lower=0)))
+    late = {"gauge": free.sensors["gauge"].replace(delay=1.0)}
+    expected = rc.filter(free.replace(sensors=late), data)
+    found = rc.smooth(bounded.replace(sensors=late), data, passes=6, tolerance=0.01)
+    np.testing.assert_allclose(found.mean[-1], expected.mean[-1], rtol=1e-6)
+    np.testing.assert_allclose(found.std[-1], expected.std[-1], rtol=1e-6)
+
+
+def test_draws_have_the_truncated_moments():
+    readings = np.random.default_rng(0).normal(-0.3, 1.0, TIME.size)
+    model, data = gauge(rc.Bounded(0.1, lower=0.0)), rc.Data(TIME, {"gauge": readings})
+    centre, scale = (0.1 + readings.sum()) / 21, 21**-0.5
+    drawn = np.asarray(rc.sample_posterior(model, data, 0, 2000).states)
+    exact = stats.truncnorm(-centre / scale, np.inf, centre, scale)
+    assert stats.kstest(drawn[:, 7], exact.cdf).pvalue > 0.01

@@ -264,3 +264,10 @@ def run(error=None, **model):
 def test_a_mistake_is_named(mistake, message):
     with pytest.raises((TypeError, ValueError), match=message):
         mistake()
+
+
+def test_eulers_method_integrates_a_brief_force_exactly():
+    force = rc.GaussMarkov(1.0, 0.1)
+    dynamics = rc.Continuous(lambda x, at: 0 * x, solver=rc.Euler(), force=force)
+    estimate = rc.filter(rc.Model(rc.Gaussian(0.0, std=0.0), dynamics), rc.Data(np.arange(20), {}))
+    assert estimate.std[-1] ** 2 == pytest.approx(2 * 0.1 * (19 - 0.1))

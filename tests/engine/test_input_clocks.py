@@ -56,6 +56,12 @@ def test_a_sample_has_one_error_however_many_rows_it_spans(inputs):
     assert_allclose(result.inputs["a"], a @ SAMPLES["a"])
 
 
+def test_a_budget_takes_inputs_on_two_clocks():
+    budget = rc.error_budget(pushed("hold"), DATA)
+    assert {"input.a", "input.b"} < set(budget.variance)
+    assert_allclose(budget.std["x"], rc.filter(pushed("hold"), DATA).std)
+
+
 def test_a_simulation_draws_one_error_for_each_sample():
     keys = jax.random.split(jax.random.key(0), 2000)
     data, truth = jax.vmap(lambda key: rc.simulate(pushed("linear"), DATA, key))(keys)

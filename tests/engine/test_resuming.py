@@ -105,3 +105,12 @@ def test_angles_quaternions_components_dates_and_adaptation_carry_over():
     plain = MODEL.replace(sensors={"sight": MODEL.sensors["sight"].replace(error=None)})
     with pytest.raises(ValueError, match="component 'sight'"):
         rc.filter(plain, record(slice(3, 6)), start=first)
+
+
+def test_the_time_since_the_last_row_survives_the_cut():
+    model = rc.Model(rc.Gaussian(0.0, std=1.0), rc.Discrete(lambda x, at: x + at.elapsed))
+    early = rc.filter(model, rc.Data([0, 1, 3], {}))
+    assert rc.filter(model, rc.Data([4, 8, 9], {}), start=early).mean[-1] == 8
+    assert rc.init(model, 4.0, {}, start=early).mean == 3
+    with pytest.raises(ValueError, match="cannot resume"):
+        rc.error_budget(model, rc.Data([4, 8, 9], {}), start=early)

@@ -91,6 +91,8 @@ def test_a_quaternion_is_the_same_reading_as_its_negative(method):
     np.testing.assert_allclose(found, np.delete(errors, 3, 0).mean(axis=0), atol=3e-4)
     np.testing.assert_allclose(estimate.std[-1], np.hypot(0.01 / 5**0.5, 0.002), rtol=0.02)
     assert estimate.innovations["tracker"].value.shape == (6, 3)
+    kept = rc.without_readings(rc.Data(np.arange(6), {"tracker": readings}), estimate)
+    np.testing.assert_array_equal(kept.readings["tracker"], readings)
 
 
 def test_simulated_quaternions_scatter_by_their_noise_and_zeros_are_refused():
@@ -153,3 +155,19 @@ def test_nan_in_a_missing_channels_inputs_changes_neither_the_likelihood_nor_its
         spoilt = padded[name].copy()
         spoilt[row, channel] = np.nan
         assert np.isnan(likelihood(1.0, padded | {name: spoilt})[0])
+
+
+def test_a_stream_with_a_delay_starts_and_resets_soundly():
+    late = rc.Sensor(lambda x, at: x["place"], noise=rc.Noise(std=0.1), delay=0.2)
+    model = rc.Model(
+        rc.Gaussian({"place": 0.0, "speed": 10.0}, std={"place": 10.0, "speed": 0.0}),
+        rc.Discrete(lambda x, at: x | {"place": x["place"] + 0.1 * x["speed"]}),
+        {"late": late},
+    )
+    state = rc.init(model, 0.0, {"late": -2.0})
+    for row in range(1, 6):
+        state = rc.step(state, 0.1 * row, {"late": row - 2.0})
+    assert state.mean["place"] == pytest.approx(5.0)
+    state = state.reset({"place": 104.0}, std={"place": 10.0})
+    state = rc.step(state, 0.6, {"late": 104.0})
+    assert (state.mean["place"], state.std["place"]) == pytest.approx((106.0, 0.1), rel=1e-3)
