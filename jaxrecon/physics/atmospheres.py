@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxrecon.physics.planets import Planet, Scalar
+from jaxrecon.physics.planets import Curve, Planet, Scalar
 
 __all__ = ["Air", "Atmosphere", "hydrostatic_atmosphere", "typical_atmosphere", "waves"]
 
@@ -120,3 +120,24 @@ _SKETCHES: dict[str, tuple[float, float, dict[int, int]]] = {
     "titan": (146.7e3, 40e3, {0: 94, 44: 70, 100: 145, 250: 186, 500: 155, 1500: 170}),
     "neptune": (1e5, 40e3, {0: 72, 40: 52, 120: 110, 250: 155, 450: 170, 700: 300, 1500: 550}),
 }
+
+
+class Winds(eqx.Module):
+    """Wind to the north, east and down, against altitude."""
+
+    north: Curve
+    east: Curve
+
+    def __call__(self, altitude: Array) -> Float[Array, "3"]:
+        return jnp.array([self.north(altitude), self.east(altitude), 0.0])
+
+
+def draw_winds(atmosphere: Atmosphere, std: Scalar, key: PRNGKeyArray) -> Winds:
+    """Horizontal winds that are waves, 2 to 20 scale heights long."""
+    levels, pressure = atmosphere.altitude, atmosphere.pressure
+    scale_height = (levels[-1] - levels[0]) / jnp.log(pressure[0] / pressure[-1])
+    north, east = (
+        Curve(levels, waves(key, levels, std, 2 * scale_height, 20 * scale_height))
+        for key in jax.random.split(key)
+    )
+    return Winds(north, east)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import equinox as eqx
@@ -42,7 +43,7 @@ def load(case: EntryCase, method: str, command: str) -> Loaded:
         remarks.warnings.append(f"The direct method does not use {unused}.")
     problem, first, more = _direct(entry, record, unit, learn), None, dict[str, Any]()
     if smoothed or command != "reconstruct":
-        model = {"A": ModelA, "B": ModelB, "C": ModelC}[case.atmosphere.model]
+        model: Any = {"A": ModelA, "B": ModelB, "C": ModelC}[case.atmosphere.model]
         air = model() if case.atmosphere.roughness is None else model(case.atmosphere.roughness)
         first = entry_problem(entry, record, unit=unit, aids=aids, air=air, learn_noise=learn)
         remarks.warnings += check_flight(case, entry, given.axial.time, first.first)
@@ -100,7 +101,7 @@ def _direct(entry: Entry, record: Any, unit: Strapdown | None, learn: bool) -> P
         tuned = axial if unit is None else replace(record, axial=axial)
         return direct(stated, tuned, unit=unit, learn_noise=False)
 
-    return Problem(None, Data(record.time, {}), lambda found: found.profile, estimator=solve)
+    return Problem(None, Data(record.time, {}), attrgetter("profile"), estimator=solve)
 
 
 class _Truth(eqx.Module):

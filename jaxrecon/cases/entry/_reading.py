@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,7 +22,7 @@ from jaxrecon.cases.entry._strapdown import attitude_columns, read_samples, read
 from jaxrecon.cases.entry._vehicle import build_entry
 from jaxrecon.io import Column, InputError, Table
 from jaxrecon.io.schema import Checks, fold
-from jaxrecon.physics.planets import PLANETS
+from jaxrecon.physics.planets import PLANETS, value_at
 from jaxrecon.systems.entry import (
     Aid,
     AxialRecord,
@@ -101,7 +101,7 @@ def read_case(case: EntryCase, *, aided: bool = True, command: str = "reconstruc
         check_samples(case, start, until, time[read], deceleration[read], aids, check)
     rows = {"relative_noise": sensor.relative_noise, "average": sensor.average, "until": until}
     slow = slow_error(case, "accelerometer", command, (3,) if sensor.axes else ())
-    record: AxialRecord | ImuRecord
+    record: Any
     if case.attitude is None:
         record = make_record(start, time, deceleration, sensor.noise, bias_std=bias_std[0], **rows)
         unit, record = None, replace(record, bias=bias[0], sign=sensor.sign, slow=slow)
@@ -177,10 +177,11 @@ def _remark(case: EntryCase, inputs: Inputs) -> None:
     }
     inputs.remarks.notes += [note for note, applies in notes.items() if applies]
     known, stated = PLANETS.get(fold(case.planet.name)), case.planet.molar_mass
-    if known and stated and abs(stated / known.gas.molar_mass - 1) > 0.2:
+    usual = float(value_at(known.gas.molar_mass, 0.0)) if known else None
+    if usual and stated and abs(stated / usual - 1) > 0.2:
         inputs.remarks.warnings.append(
-            f"planet.molar_mass is {1e3 * stated:.4g} g/mol, and that of {known.name} is "
-            f"{1e3 * known.gas.molar_mass:.4g}. Every temperature is in proportion to it."
+            f"planet.molar_mass is {1e3 * stated:.4g} g/mol, and this planet's is "
+            f"{1e3 * usual:.4g}. Every temperature is in proportion to it."
         )
     if (when := sudden_rise(record)) is not None:
         inputs.remarks.warnings.append(

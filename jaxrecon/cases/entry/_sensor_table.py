@@ -55,4 +55,5 @@ class SensorTable(Section):
         if field.metadata:  # a subclass has given it bounds of its own
             return handler(given)
         unit = Unit(cls.unit, above=0 if info.field_name == "noise" else None)
-        return TypeAdapter(Annotated[field.annotation, unit]).validate_python(given)
+        annotated: Any = Annotated[field.annotation, unit]
+        return TypeAdapter(annotated).validate_python(given)

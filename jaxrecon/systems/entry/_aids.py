@@ -7,7 +7,7 @@ One whose attribute `measures_air` is true carries the atmosphere's profile past
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -125,7 +125,7 @@ class Aid(eqx.Module):
         some = jnp.maximum(count, 1)
         return (total(readings).T / count).T, {"count": some, "delay": total(delay) / some}
 
-    def simulated(self, planet: Planet, time: Array, truth: Row, key: PRNGKeyArray) -> "Aid":
+    def simulated(self, planet: Planet, time: Any, truth: Row, key: PRNGKeyArray) -> "Aid":
         """The same aid on a flight whose rows are `truth`, with its errors drawn."""
         exact = jax.vmap(lambda row: self.instrument(planet, row))(truth).reshape(time.size, -1)
         when = jnp.asarray(self.time) - self.delay

@@ -37,8 +37,12 @@ SWING = 0.1  # sqrt(s)
 
 
 class Axial(Motion):
-    record: AxialRecord
+    axial: AxialRecord
     causes: ClassVar = {"accelerometer_bias": "sensor_bias"}
+
+    @property
+    def record(self) -> AxialRecord:
+        return self.axial
 
     def error_sizes(self) -> dict[str, int]:
         slow = {} if self.record.slow is None else {"accelerometer_slow": NOISE_PROBES}
@@ -56,7 +60,7 @@ class Axial(Motion):
 
         def rate(motion: Array, row: Inputs) -> Array:
             x = {"position": motion[0], "velocity": motion[1]}
-            flow = air_velocity(*motion, row.get("wind"))
+            flow = air_velocity(motion[0], motion[1], row.get("wind"))
             rates = _rates(entry, x, row["time"], row, row["drag"], flow, lift)
             return jnp.stack([rates["position"], rates["velocity"]])
 

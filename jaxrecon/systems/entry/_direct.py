@@ -105,7 +105,7 @@ class Direct(eqx.Module):
     def columns(self, air: Solution, errors: Errors, alpha: Series | None = None) -> Columns:
         rows = (air.position, air.velocity, air.density, air.pressure, self._wind(errors, air))
         row = partial(profile_row, self.entry, errors["aerodynamics"])
-        columns = jax.vmap(row)(self.motion.record.time, *rows, alpha)
+        columns = jax.vmap(row)(jnp.asarray(self.motion.record.time), *rows, alpha)
         return {name: columns[name] for name in columns if not name.startswith("wind")}
 
     def solve(self) -> tuple[Solution, Bool[Array, ""]]:

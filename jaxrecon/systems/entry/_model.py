@@ -27,10 +27,10 @@ class Flight(eqx.Module):
 
     def prior(self) -> Gaussian:
         """It is centred on the first solution's air, but too wide to carry information of it."""
-        entry, air, reference = self.entry, resolve(self.settings.air), self.reference
-        mean = jax.tree.map(lambda leaf: leaf[0], reference.history(air))
+        entry, settings, reference = self.entry, resolve(self.settings), self.reference
+        mean = jax.tree.map(lambda leaf: leaf[0], reference.history(settings.air))
         mean["position"], mean["velocity"] = cartesian(entry.planet, entry.state, entry.frame)
-        factor = air.prior_factor(reference.travel_rate[reference.top])
+        factor = settings.prior_factor(reference)
         factor["position", "velocity"] = cartesian_factor(
             entry.planet, entry.state, entry.state_std, entry.frame
         )
@@ -40,12 +40,12 @@ class Flight(eqx.Module):
 
     def model(self, aids: dict[str, Aid]) -> Model:
         entry, motion = self.entry, self.motion
-        processes = self.settings.processes | motion.processes(entry)
+        processes = motion.processes(entry)
         processes["aerodynamics"] = Constant(jnp.ones(entry.vehicle.aerodynamics.error_count))
         if motion.record.slow is not None:
             processes["accelerometer_slow"] = motion.record.slow
         if entry.wind_std is not None:
-            processes["wind"] = Matern32(entry.wind_std * jnp.ones(2), _wind_time)
+            processes["wind"] = Matern32(entry.wind_std * jnp.ones(2), _wind_time)  # type: ignore
         noise = Noise(std=0.0 if motion.driven else self.sensor_noise)
         sensors = {"accelerometer": Sensor(self.accelerometer, noise=noise)}
         for name, aid in aids.items():
@@ -68,13 +68,13 @@ class Flight(eqx.Module):
 
     def rate(self, x: State, at: At) -> State:
         rise = geopotential_rate(self.entry.planet, x["position"], x["velocity"])
-        return self.settings.air.rate(x, rise, at.inputs) | self.motion.rate(self.entry, x, at)
+        return self.settings.rate(x, rise, at) | self.motion.rate(self.entry, x, self._row(x, at))
 
     def process_noise(self, x: State, at: At) -> State:
-        return self.settings.air.noise(at.inputs) | self.motion.process_noise(at)
+        return self.settings.process_noise(x, at) | self.motion.process_noise(at)
 
     def accelerometer(self, x: State, at: At) -> Array:
-        return self.motion.accelerometer(self.entry, x, at)
+        return self.motion.accelerometer(self.entry, x, self._row(x, at))
 
     def sensor_noise(self, x: State, at: At) -> Array:
         return self.settings.noise.std(at.inputs["drag"])
@@ -93,6 +93,10 @@ class Flight(eqx.Module):
             at.processes.get("wind"),
             self.motion.angle_of_attack(x, at),
         )
+
+    def _row(self, x: State, at: At) -> At:
+        unsteady = {"unsteady_drag": self.settings.fluctuation(x)}
+        return at._replace(processes={**at.processes, **unsteady})
 
 
 def _wind_time(x: State, at: At) -> Array:

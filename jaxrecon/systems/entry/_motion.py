@@ -56,10 +56,14 @@ class Track(NamedTuple):
 class Motion(eqx.Module):
     """A record of an entry, and the trajectory and readings that it implies."""
 
-    record: eqx.AbstractVar[AxialRecord]
     # Whether the readings move the vehicle. Their noise is then that of the input "noise".
     driven: ClassVar[bool] = False
     causes: ClassVar[dict[str, str]] = {}  # the direct method's names for the engine's sources
+
+    @property
+    @abc.abstractmethod
+    def record(self) -> AxialRecord:
+        """The rows, and the axial deceleration."""
 
     @property
     def reads_lateral_force(self) -> bool:

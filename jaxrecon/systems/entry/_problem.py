@@ -26,7 +26,7 @@ from jaxrecon.systems.entry._reference import ReferenceAir, reference_air
 from jaxrecon.systems.entry._settings import Misfit, Settings, marked
 from jaxrecon.systems.entry._setup import Entry
 
-SMOOTHING = {"passes": 30, "tolerance": 0.05}  # in sigmas that the state may still move by
+SMOOTHING: dict[str, Any] = {"passes": 30, "tolerance": 0.05}  # the tolerance is in sigmas
 ROUGH_TOLERANCE = 1e3  # one pass, as a rule
 
 
@@ -106,7 +106,8 @@ class EntryProblem(eqx.Module):
     def learn(self, **options: Any) -> Fit:
         """Fit the noise, the roughness and the unsteadiness. `options` go to `minimize`."""
         misfit = Misfit(self.record, self.learned_along)
-        return minimize(misfit, self.free_settings, **{"tolerance": 1e-6} | options)
+        options.setdefault("tolerance", 1e-6)
+        return minimize(misfit, self.free_settings, **options)
 
     def using(self, settings: Settings) -> "EntryProblem":
         return dataclasses.replace(self, settings=as_arrays(resolve(settings)))
@@ -142,7 +143,7 @@ class EntryProblem(eqx.Module):
         """A simulator of flights like this one, for a Monte Carlo study."""
         return Dispersions(self.entry, self.motion, self.aids, self.settings.noise, self.first)
 
-    def _outputs(self, estimate: Estimate) -> Profile:
+    def _outputs(self, estimate: Estimate) -> Any:  # a `Profile`, which serves as a `Series`
         return _profile(self, estimate)
 
     def _tune(self, model: Model, data: Data, *, progress: bool) -> Fit:
@@ -180,8 +181,8 @@ def problem_around_direct(entry: Entry, motion: Motion, learn_noise: bool) -> En
 @eqx.filter_jit
 def _rough_reference(problem: EntryProblem, rough: Estimate) -> ReferenceAir:
     def along(x: State, at: At) -> tuple[Array, ...]:
-        steady = at._replace(processes={**at.processes, "unsteady_drag": 0.0})
-        return problem.flight().accelerometer(x, steady)[0], *density_and_pressure(x, at.inputs)
+        steady = x | {"unsteady": jnp.zeros(2)}
+        return problem.flight().accelerometer(steady, at)[0], *density_and_pressure(x, at.inputs)
 
     reference, (drag, density, pressure) = problem.reference, rough.derive(along).mean
     # Where the air is lost in noise, a bias can make the expected reading negative.
@@ -197,6 +198,7 @@ _CAUSES = {
     **dict.fromkeys(("log_density", "log_pressure", "growth", "lapse"), "upper_boundary"),
     **dict.fromkeys(("accelerometer", "noise"), "sensor_noise"),
     "tilt": "attitude",
+    "unsteady": "unsteady_drag",
 }
 
 

@@ -56,7 +56,7 @@ class Profile(eqx.Module):
     time: Float[Array, " steps"]
     mean: Columns
     std: Columns
-    ok: Bool[Array, ""]
+    ok: Bool[Array, ""] | bool
     variance: dict[str, Columns] | None = None
 
     @property

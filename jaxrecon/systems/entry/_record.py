@@ -50,7 +50,8 @@ class AxialRecord(eqx.Module):
     @property
     def flying(self) -> Bool[Array, " steps"]:
         """The rows up to the last whose reading measures the air."""
-        return self.time <= jnp.max(jnp.where(jnp.isnan(self.deceleration), -jnp.inf, self.time))
+        time = jnp.asarray(self.time)
+        return time <= jnp.max(jnp.where(jnp.isnan(self.deceleration), -jnp.inf, time))
 
     def slow_error(self, time: ArrayLike, white: Array) -> Array:
         """The Gauss-Markov error at these times, from a unit normal for each."""

@@ -43,9 +43,10 @@ class ReferenceAir(eqx.Module):
         }
 
     def history(self, air: AirModel) -> State:
-        """The air's leaves at every row."""
+        """The leaves of the air and of the unsteady drag, at every row."""
         rows = jnp.maximum(jnp.arange(self.drag.size), self.top)
-        return air.state(self.density[rows], self.pressure[rows], self.geopotential_rate[rows])
+        state = air.state(self.density[rows], self.pressure[rows], self.geopotential_rate[rows])
+        return state | {"unsteady": jnp.zeros((rows.size, 2))}
 
 
 def reference_air(method: Direct, first: Solution) -> ReferenceAir:

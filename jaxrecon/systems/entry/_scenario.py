@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrecon.model import as_arrays
 from jaxrecon.physics import aerodynamics, flight
-from jaxrecon.physics.atmospheres import Atmosphere
+from jaxrecon.physics.atmospheres import Atmosphere, draw_winds
 from jaxrecon.physics.frames import fixed_to_inertial, inertial_to_fixed
 from jaxrecon.physics.planets import Scalar
 from jaxrecon.systems.entry._aids import Aid
@@ -23,7 +23,6 @@ from jaxrecon.systems.entry._profile import Columns, profile_row
 from jaxrecon.systems.entry._record import AxialRecord
 from jaxrecon.systems.entry._setup import Entry
 from jaxrecon.systems.entry._signal import SensorNoise
-from jaxrecon.systems.entry._simulate import draw_winds
 
 
 class Airframe(eqx.Module):
@@ -121,8 +120,8 @@ def _simulate(scenario: Scenario, atmosphere: Atmosphere, key: PRNGKeyArray) -> 
     def observe(row: flight.Flight) -> tuple[Columns, Columns]:
         elapsed, alpha = row.time - entry.time, _total_angle(row.flow)
         motion = inertial_to_fixed(planet, row.position, row.velocity, elapsed)
-        air = (row.density, row.pressure, None if entry.wind_std is None else row.wind[:2])
-        truth = profile_row(entry, errors, row.time, *motion, *air, alpha)
+        air, wind = (row.density, row.pressure), None if entry.wind_std is None else row.wind[:2]
+        truth = profile_row(entry, errors, row.time, *motion, *air, wind, alpha)
         return truth, {"position": motion[0], "velocity": motion[1], "elapsed": elapsed}
 
     truth, motion = jax.vmap(observe)(flown)

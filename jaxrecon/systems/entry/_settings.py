@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrecon.components import GaussMarkov, Matern32
+from jaxrecon.components import GaussMarkov
 from jaxrecon.estimation import filter
 from jaxrecon.model import At, Continuous, Data, Free, Gaussian, Model, Noise, Sensor, resolve
 from jaxrecon.physics.planets import Scalar
@@ -40,10 +40,28 @@ class Settings(eqx.Module):
     air: AirModel
     unsteadiness: Scalar
 
-    @property
-    def processes(self) -> dict[str, Any]:
+    def prior_factor(self, reference: ReferenceAir) -> dict[Any, Array]:
+        air = self.air.prior_factor(reference.travel_rate[reference.top])
+        return air | {"unsteady": jnp.eye(2)}
+
+    def rate(self, x: State, geopotential_rate: Array, at: At) -> State:
+        """The leaf "unsteady" is a Matérn 3/2 process and its slope, each of variance one."""
+        value, slope = x["unsteady"]
+        unsteady = _decay(at) * jnp.stack([slope, -value - 2 * slope])
+        return self.air.rate(x, geopotential_rate, at.inputs) | {"unsteady": unsteady}
+
+    def process_noise(self, x: State, at: At) -> State:
+        unsteady = jnp.array([0.0, 2.0]) * jnp.sqrt(_decay(at))
+        return self.air.noise(at.inputs) | {"unsteady": unsteady}
+
+    def fluctuation(self, x: State) -> Array:
         """The logarithm of the drag over its steady value."""
-        return {"unsteady_drag": Matern32(self.unsteadiness, 3**0.5 * UNSTEADY_MEMORY)}
+        return self.unsteadiness * x["unsteady"][0]
+
+
+def _decay(at: At) -> Array:
+    """Slower rows cannot resolve the memory, and the solver could not step across it."""
+    return 1 / jnp.maximum(UNSTEADY_MEMORY, at.dt)
 
 
 def marked(start: Settings, at_rest: Scalar) -> Settings:
@@ -72,29 +90,29 @@ class Misfit(eqx.Module):
         record, reference, air = self.record, self.reference, settings.air
 
         def rate(x: State, at: At) -> State:
-            return air.rate(x, at.inputs["geopotential_rate"], at.inputs)
+            return settings.rate(x, at.inputs["geopotential_rate"], at)
 
         def log_density(x: State, at: At) -> Array:
-            slow = at.processes.get("slow", 0.0) / at.inputs["drag"]
-            return extrapolated_log_density(x, at.inputs) + at.processes["unsteady_drag"] + slow
+            slow = at.processes["slow"] / at.inputs["drag"] if processes else 0.0
+            return extrapolated_log_density(x, at.inputs) + settings.fluctuation(x) + slow
 
         def scatter(x: State, at: At) -> Array:
             return settings.noise.std(at.inputs["drag"]) / at.inputs["drag"]
 
-        processes = settings.processes
+        processes = {}
         if (slow := resolve(record.slow)) is not None:
-            processes["slow"] = GaussMarkov(jnp.max(slow.std), slow.time)
+            processes["slow"] = GaussMarkov(jnp.max(slow.std), slow.time)  # type: ignore
         start = jax.tree.map(lambda leaf: leaf[0], reference.history(air))
         model = Model(
-            Gaussian(start, factor=air.prior_factor(reference.travel_rate[reference.top])),
+            Gaussian(start, factor=settings.prior_factor(reference)),
             Continuous(
                 rate,
-                noise=Noise(std=lambda x, at: air.noise(at.inputs)),
+                noise=Noise(std=settings.process_noise),
                 inputs="linear",
                 divide=False,
             ),
             {"density": Sensor(log_density, noise=Noise(std=scatter))},
-            processes=processes,
+            processes=processes or None,
         )
         # Log density, expanded about the first solution. Being linear in the state, it keeps a
         # single pass of the filter steady even where the readings are mostly noise.

@@ -13,9 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrecon.model import as_arrays
-from jaxrecon.physics.atmospheres import Atmosphere, waves
+from jaxrecon.physics.atmospheres import Atmosphere, draw_winds
 from jaxrecon.physics.frames import fixed_to_inertial, inertial_to_fixed
-from jaxrecon.physics.planets import Curve, Scalar
 from jaxrecon.systems.entry._aids import Aid
 from jaxrecon.systems.entry._motion import start_of
 from jaxrecon.systems.entry._profile import Columns, profile_row
@@ -106,24 +105,3 @@ def fly_point_mass(
         for k, (name, aid) in enumerate(aids.items())
     }
     return dataclasses.replace(record, deceleration=readings, descent=None), aids, truth
-
-
-class Winds(eqx.Module):
-    """Wind to the north, east and down, against altitude."""
-
-    north: Curve
-    east: Curve
-
-    def __call__(self, altitude: Array) -> Float[Array, "3"]:
-        return jnp.array([self.north(altitude), self.east(altitude), 0.0])
-
-
-def draw_winds(atmosphere: Atmosphere, std: Scalar, key: PRNGKeyArray) -> Winds:
-    """Horizontal winds that are waves, 2 to 20 scale heights long."""
-    levels, pressure = atmosphere.altitude, atmosphere.pressure
-    scale_height = (levels[-1] - levels[0]) / jnp.log(pressure[0] / pressure[-1])
-    north, east = (
-        Curve(levels, waves(key, levels, std, 2 * scale_height, 20 * scale_height))
-        for key in jax.random.split(key)
-    )
-    return Winds(north, east)

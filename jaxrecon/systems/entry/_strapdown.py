@@ -47,7 +47,7 @@ class Inertial(Motion):
     driven: ClassVar[bool] = True
 
     @property
-    def record(self) -> AxialRecord:  # type: ignore[override]
+    def record(self) -> AxialRecord:
         return self.imu.axial
 
     @property
