@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+from jaxrecon.components import GaussMarkov
 from jaxrecon.model import At, Free
 from jaxrecon.physics.earth import geodetic_to_fixed, third_body_state
 from jaxrecon.physics.gravity import egm2008
@@ -215,6 +216,20 @@ def test_u_bar_finds_the_stations_biases_and_the_pull_of_a_moon_left_out_of_its_
     gap = place - truth[-1, :3]
     pull = 4.9028e12 * (gap / np.linalg.norm(gap) ** 3 - place / np.linalg.norm(place) ** 3)
     assert np.linalg.norm(solution.acceleration()[0][-1] - pull) < 0.25 * np.linalg.norm(pull)
+
+
+def test_a_study_draws_each_stations_slow_error():
+    problem, truth = orbit.jazwinski_problem(stations=1)
+    slow = {"range": GaussMarkov(np.array([300.0]), 5.0)}
+
+    def ranges(errors):
+        posed = orbit.determination_problem(problem, "u-bar", slow_errors=errors, truth=truth)
+        draw = jax.jit(lambda key: posed.truth(key)[0].data.readings["range"][:, 0])
+        return np.array([draw(jax.random.key(run)) for run in range(20)])
+
+    error = ranges(slow) - ranges({})
+    assert error.std() == pytest.approx(300, rel=0.07)
+    assert np.mean(error[:, 1:] * error[:, :-1]) / 300**2 == pytest.approx(np.exp(-1), abs=0.08)
 
 
 def test_the_adaptive_consider_mode_holds_the_acceleration_at_zero_with_honest_sigmas():

@@ -53,6 +53,11 @@ def make_result(flight: Flight, method: str, solution: Solution) -> Result:
         f"The {key} {message}; the result is not to be trusted there."
         for key, message in beyond_tables(setup, mean, mach_slack=0.02, angle_slack=np.radians(0.5))
     ]
+    if not (status := found.estimate.status).ok:
+        problems.append(
+            f"The update at {time[status.step]:.15g} s did not settle, as when the readings are "
+            "far from what the model allows."
+        )
     warnings, tables = [], {}
     if found.faults is not None:
         tables["ports"] = ports = port_table(flight, found)

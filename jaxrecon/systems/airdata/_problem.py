@@ -1,5 +1,6 @@
 """The air data filter as a `Problem`: screen the ports, then filter and smooth."""
 
+import warnings
 from dataclasses import replace
 from operator import itemgetter
 from typing import Any
@@ -10,7 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxrecon.estimation import EKF, Estimate, filter, fitted_readings, smooth, without_readings
+from jaxrecon.estimation import (
+    EKF,
+    Cause,
+    Estimate,
+    filter,
+    fitted_readings,
+    smooth,
+    without_readings,
+)
 from jaxrecon.model import At, Data, Free, Model, as_arrays, resolve
 from jaxrecon.studies import Fit, Problem, Series, simulate, tune
 from jaxrecon.systems.airdata._faults import screen
@@ -29,9 +38,12 @@ def reconstruct(
     """Run the iterated consider filter and smoother, without any port that has failed.
 
     It compiles itself, and works under `jit`. With `throw=False`, or under `jit`, a numerical
-    failure is left in `estimate.status`.
+    failure is left in `estimate.status`. So are iterations that do not settle, with a warning.
     """
-    return Reconstruction.of(air_data_problem(resolve(setup), record, method).solve(throw=throw))
+    found = air_data_problem(resolve(setup), record, method).solve(throw=throw)
+    if throw and not (status := found.estimate.status).traced and not status.ok:
+        warnings.warn(f"The readings do not suit the model. {status.message}", stacklevel=2)
+    return Reconstruction.of(found)
 
 
 def air_data_problem(setup: Setup, record: AirDataRecord, method: Method = "hybrid") -> Problem:
@@ -59,7 +71,8 @@ def _estimate(
     ports: Ports | None, model: Model, data: Data, *, throw: bool, **parts: Any
 ) -> Estimate:
     estimate = _screen_and_smooth(ports, model, data, parts)
-    if throw:
+    # Iterations that do not settle keep their estimate, whose innovations tell what is wrong.
+    if throw and not (estimate.status.traced or estimate.status.code == Cause.NOT_CONVERGED):
         estimate.status.check()
     return estimate
 
