@@ -1,7 +1,7 @@
 """The random processes that describe a sensor's, an input's or a force's slow errors."""
 
 import math
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -75,6 +75,9 @@ class GaussMarkov(_Stationary):
         name: Its key in `Estimate.errors`.
     """
 
+    if TYPE_CHECKING:  # else mypy makes one up from the fields
+        __init__ = _Stationary.__init__
+
     def _initial_factor(self) -> Float[Array, "1 1"]:
         return self.std.reshape(1, 1)
 
@@ -91,6 +94,9 @@ class Matern32(_Stationary):
     Values `lag` apart have the covariance `std**2 * (1 + r) * exp(-r)`, with
     `r = sqrt(3) * lag / time`. The arguments are those of `GaussMarkov`.
     """
+
+    if TYPE_CHECKING:  # else mypy makes one up from the fields
+        __init__ = _Stationary.__init__
 
     _derivatives: ClassVar = (None,)
 
@@ -143,6 +149,9 @@ class RandomWalk(_Integrated):
         consider: Whether to count its uncertainty without estimating it.
         name: Its key in `Estimate.errors`.
     """
+
+    if TYPE_CHECKING:
+        __init__ = _Integrated.__init__
 
 
 class ConstantVelocity(_Integrated):
