@@ -9,6 +9,7 @@ import pytest
 
 from jaxrecon.cases import load_case, monte_carlo_case, reconstruct, tune_case
 from jaxrecon.cases.entry import KIND
+from jaxrecon.cases.entry._checks import bias_taken_for_air
 from jaxrecon.cases.entry._reading import read_case
 from jaxrecon.io import InputError
 from jaxrecon.physics.aerodynamics import Flow
@@ -139,6 +140,13 @@ def test_every_further_sensor_joins_an_axial_case_and_carries_it_past_until(edit
         assert (
             abs(errors.estimate[name] - true) < 3 * errors["std"][name] < 3 * errors.prior_std[name]
         )
+
+
+@pytest.mark.parametrize(("stated", "faulted"), [(0, True), (0.02, False)])
+def test_a_bias_that_would_pass_for_air_is_named(edit, stated, faulted):
+    case = edit(("sign = 1", f'bias = "{stated} +/- 0.03 m/s^2"'))
+    record = read_case(load_case(change_readings(case, lambda a: a + 0.02))).record
+    assert bool(bias_taken_for_air(record, 0.003)) == faulted
 
 
 def test_a_span_left_out_is_a_gap_and_a_known_delay_moves_the_readings(edit):

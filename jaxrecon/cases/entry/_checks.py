@@ -311,6 +311,17 @@ def impossibilities(entry: Entry, profile: Profile) -> list[str]:
     ]
 
 
+def bias_taken_for_air(record: AxialRecord, noise: float) -> list[str]:
+    """The smoother starts from air that explains such an offset, and may never give it up."""
+    first = np.median(np.asarray(record.deceleration)[np.isfinite(record.deceleration)][:9])
+    if not 5 * noise < first < 4 * record.bias_std:
+        return []
+    return [
+        f"The first readings, of {first:.2g} m/s^2, may be a bias, which the smoother takes for "
+        "air. Give that offset as the value of accelerometer.bias, or use the direct method."
+    ]
+
+
 def _tables(entry: Entry) -> Iterator[tuple[str, str, np.ndarray]]:
     if isinstance(table := entry.vehicle.aerodynamics, CoefficientTable):
         for axis, grid in zip(table.axes, table.grids, strict=True):

@@ -6,7 +6,7 @@ import jax
 import pandas as pd
 import xarray as xr
 
-from jaxrecon.cases.entry._checks import check_flight, impossibilities
+from jaxrecon.cases.entry._checks import bias_taken_for_air, check_flight, impossibilities
 from jaxrecon.cases.entry._reading import Inputs
 from jaxrecon.cases.entry._schema import EntryCase
 from jaxrecon.estimation import Estimate
@@ -42,6 +42,7 @@ def report(
     else:
         settings = resolve(solution.fits[0].model) if learn else first.settings
         noise, profile = settings.noise, first.with_budget(profile, solution.problem)
+        problems += bias_taken_for_air(given.axial, float(noise.floor))
         summary = {
             "atmosphere_model": case.atmosphere.model,
             "roughness": float(settings.air.roughness),
