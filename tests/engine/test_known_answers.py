@@ -221,10 +221,14 @@ def test_program_does_not_grow_or_retrace():
         return len(str(jax.make_jaxpr(rc.smooth)(model(1.0), record(jnp.ones(steps)))).split(" = "))
 
     assert lines(100) == lines(50_000)
-    first = rc.filter(model(1.0), record([1.0, 2.0]))
+    built = model(1.0)
+    first = rc.filter(built, record([1.0, 2.0]))
     traces.clear()
-    assert rc.filter(model(2.0), record([1.0, 3.0])).log_likelihood != first.log_likelihood
+    assert rc.filter(built, record([1.0, 3.0])).log_likelihood != first.log_likelihood
     assert not traces
+    # A new model is read once, for what its function now does, and the filter is not traced.
+    assert rc.filter(model(2.0), record([1.0, 2.0])).log_likelihood != first.log_likelihood
+    assert len(traces) == 1
 
 
 def test_kfas_reference(real_data):
