@@ -20,6 +20,8 @@ def pytest_configure(config):
     """Nearly all of the suite's time goes on tracing and compiling."""
     compile_sooner()
     gc.set_threshold(50_000)
+    if hasattr(config, "workerinput"):  # the workers fill the cores, and XLA's threads only contend
+        os.environ.setdefault("PJRT_NPROC", "1")
     if hasattr(config, "cache") and not jax.config.jax_compilation_cache_dir:
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("compiled")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
