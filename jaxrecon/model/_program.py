@@ -31,6 +31,7 @@ class _Trace(NamedTuple):
     key: Hashable
     # Not so if a derivative rule needs the function's own call, because it closes over its arrays.
     replays: bool
+    mesh: Any  # the devices that it was traced for, which mark every operation
 
     def replay(self, captured: list[Any], arguments: list[Any]) -> Any:
         constants = [captured[c.place] if isinstance(c, _Computed) else c for c in self.constants]
@@ -203,7 +204,8 @@ def _trace(
     found = Fingerprint(program.jaxpr, constants)
     leaves, structure = jax.tree.flatten(results[0])
     key = found.key, structure, tuple(map(repr, leaves))
-    trace = _Trace(_with_own_literals(program.jaxpr), constants, results[0], key, replays=True)
+    operations, mesh = _with_own_literals(program.jaxpr), jax.sharding.get_abstract_mesh()
+    trace = _Trace(operations, constants, results[0], key, replays=True, mesh=mesh)
     if not found.rules:
         return trace
     derivative = None if "custom_vjp" in found.rules else _derivative_key(trace, captured)
@@ -236,9 +238,9 @@ def _derivative_key(trace: _Trace, captured: list[Any]) -> Hashable | None:
 
 def _require_unchanged(source: _Source) -> None:
     """Before tracing for other arguments: one program must not mix old values with new."""
-    if source.captured:
-        return
     first, arguments = next(iter(source.traces.values())), source.first_arguments
+    if source.captured or first.mesh != jax.sharding.get_abstract_mesh():
+        return  # the two traces would differ in any case
     if _trace(source.function, source.role, source.convert, arguments, []).key != first.key:
         raise RuntimeError(
             f"Something that {source.role} reads has changed since this Model was first used, or "
