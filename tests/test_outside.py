@@ -19,9 +19,9 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 TWIST = np.array([1.0, 0.1, 0.9])
 
 
-@pytest.fixture(scope="module")
-def parts(tmp_path_factory):
-    with outsider_installed(tmp_path_factory.mktemp("site")):
+@pytest.fixture
+def parts(tmp_path):
+    with outsider_installed(tmp_path):
         yield importlib.import_module("outsider.parts")
 
 
