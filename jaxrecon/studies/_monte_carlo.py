@@ -164,6 +164,10 @@ def simulated_trial(
             "truth must be a Model, or a function from a key to a Simulation; "
             f"given {type(truth).__name__}."
         )
+    if (options or estimator is not filter) and not any(
+        isinstance(candidate, Model | Fit) for candidate in candidates.values()
+    ):
+        raise TypeError("estimator= and its options apply to a Model or a Fit, not to a function.")
     models = [each.model if isinstance(each, Fit) else each for each in candidates.values()]
     check_precision((truth, models), "A model")
     template, key = as_template(data), jax.random.key(0)
@@ -195,10 +199,6 @@ def simulated_trial(
             return stamped(candidate, record)[0]
 
     bound_candidates = tuple(map(bound, candidates.values()))
-    if (options or estimator is not filter) and not any(
-        isinstance(candidate, _Estimating) for candidate in bound_candidates
-    ):
-        raise TypeError("estimator= and its options apply to a Model or a Fit, not to a function.")
     return SimulatedTrial(truth, template, tuple(candidates), bound_candidates, divide)
 
 
