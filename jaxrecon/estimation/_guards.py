@@ -62,3 +62,8 @@ def only_if(
         replay,
         lambda: otherwise(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)),
     )
+
+
+def choose(condition: Bool[Array, ""], one: Any, other: Any) -> Any:
+    """`jnp.where`, for two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)

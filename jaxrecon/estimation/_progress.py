@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrecon.estimation._belief import Belief, Parts, Scores
-from jaxrecon.estimation._guards import Fault, only_if
+from jaxrecon.estimation._guards import Fault, choose, only_if
 from jaxrecon.estimation._passes import solving_for_all, void_if
 from jaxrecon.estimation._status import Cause
 from jaxrecon.estimation._step import advance
@@ -128,10 +128,6 @@ def take_in_window(
     )
     taken = taken._replace(beliefs=beliefs)
     return taken, Window(rows, before, used), _pick(scores, -1)
-
-
-def choose(condition: Bool[Array, ""], one: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
 
 
 def _pick(tree: Any, index: Any) -> Any:

@@ -1,7 +1,7 @@
 """The smoother's repeated passes: damped Gauss-Newton steps, and second thoughts on outliers."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxrecon.estimation._belief import Belief, Parts, Reference
 from jaxrecon.estimation._damping import Course, Stride, rounding_of, stride, without_derivatives
-from jaxrecon.estimation._guards import Fault, in_any_run
+from jaxrecon.estimation._guards import Fault, choose, in_any_run
 from jaxrecon.estimation._hindsight import Ruling, revise
 from jaxrecon.estimation._linear_pass import LinearPass, correction_at, linear_pass
 from jaxrecon.estimation._passes import Pass, Record, Told, moments_about
@@ -69,7 +69,7 @@ def relinearize(
 
     def again(last: tuple[_Result, _Plan], _: None) -> tuple[tuple[_Result, _Plan], None]:
         def work() -> tuple[_Result, _Plan]:
-            return _chosen(last[1].finished, last, take_pass(last[1]))
+            return choose(last[1].finished, last, take_pass(last[1]))
 
         return lax.cond(in_any_run(~last[1].finished), work, lambda: last), None
 
@@ -121,7 +121,7 @@ def _take_pass(
     taken = Stride(jnp.ones((), step.dtype), 0 * std[:, 0], jnp.array(False), plan.course)
     if passes > 1:
         # Other readings make another problem, whose steps may point anywhere.
-        course = _chosen((rejected == plan.rejected).all(), plan.course, Course.fresh(step))
+        course = choose((rejected == plan.rejected).all(), plan.course, Course.fresh(step))
         judged = plan.ruling is not None or passes > _PASSES_TO_RESTART
         taken = without_derivatives(
             lambda: _stride(system, parts, record, linear, step, std, blur, course, active, judged)
@@ -150,7 +150,7 @@ def _take_pass(
             active=jnp.full_like(reference.active, ~restarts),
             cautious=jnp.full_like(reference.active, restarts),
         )
-        following = _chosen(
+        following = choose(
             restarts, following._replace(mean=reference.mean, cov=reference.cov), following
         )
 
@@ -161,7 +161,7 @@ def _take_pass(
             ruling, linear.rows.lock, scores, linear.residuals, plan.revisions == 0, trusted
         )
         revised = differs & ~failed & (plan.revisions < _MOST_REVISIONS)
-        ruling = _chosen(revised, newer, ruling)
+        ruling = choose(revised, newer, ruling)
         # A reading on a gate's edge could go in and out for ever; the second rejection is final.
         rejections = jnp.where(trusted & ~revised, rejections + (rejected & ~plan.rejected), 0)
         rejections = jnp.where(ruling.barred, 0, rejections)
@@ -198,7 +198,3 @@ def _diverged(linear: LinearPass) -> Bool[Array, ""]:
     """Whether a pass failed in a way that a gentler start might avoid."""
     code = linear.told.faults.code[-1]
     return (code != int(Cause.BAD_PRIOR)) & (code != int(Cause.BAD_TIME))
-
-
-def _chosen(condition: Bool[Array, ""], one: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)

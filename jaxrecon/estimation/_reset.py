@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrecon.estimation._belief import Parts
-from jaxrecon.estimation._guards import Fault, not_finite
-from jaxrecon.estimation._progress import Progress, choose, systems_of
+from jaxrecon.estimation._guards import Fault, choose, not_finite
+from jaxrecon.estimation._progress import Progress, systems_of
 from jaxrecon.estimation._resume import centred
 from jaxrecon.estimation._status import Cause
 from jaxrecon.estimation._step import start

@@ -10,10 +10,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxrecon.estimation._guards import choose
 
 Vector = Float[Array, " p"]
 Scalar = Float[Array, ""]
@@ -315,7 +316,3 @@ def runaway(search: Search, bounded: Bool[Array, " p"]) -> Bool[Array, " p"]:
     """The coordinates along which the loss still falls steeply at the end of their reach."""
     steep = jnp.abs(search.best.gradient) > NEGLIGIBLE * search.unit
     return at_limit(search.best, bounded) & steep
-
-
-def choose(condition: Bool[Array, ""], chosen: PyTree, otherwise: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
